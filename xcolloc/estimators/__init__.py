@@ -1,0 +1,1 @@
+"""Collocation methods: labelled input, labelled result."""

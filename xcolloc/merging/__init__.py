@@ -1,0 +1,1 @@
+"""Combining products into one."""

@@ -1,0 +1,1 @@
+"""Files, units, grids and calendars: everything before the statistics."""

@@ -1,0 +1,1 @@
+"""Moments and their bootstrap, reduced over chunks."""

@@ -1,0 +1,1 @@
+"""Rain from soil moisture, and back."""

@@ -1,0 +1,1 @@
+"""Judging products, and judging collocation itself."""

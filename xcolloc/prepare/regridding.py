@@ -1,0 +1,160 @@
+"""Moving gridded data to another grid, or to stations."""
+
+from collections.abc import Hashable
+from numbers import Real
+
+import xarray as xr
+
+from xcolloc.prepare.axes import Labelled, find_axes, grid_mapping_name
+from xcolloc.prepare.places import Grid, Place, Stations, read_place, with_place_coords
+from xcolloc.prepare.schemes import METHODS, make_weights
+from xcolloc.prepare.targets import CRS, GridLike, Target, make_target
+from xcolloc.prepare.tiles import remap
+from xcolloc.prepare.weights import Weights
+
+_PACKING = {"_FillValue": None, "missing_value": None, "scale_factor": 1, "add_offset": 0}
+_STALE = {"grid_mapping", "coordinates", "cell_measures", "actual_range", "_ChunkSizes", *_PACKING}
+
+
+def regrid(
+    obj: Labelled, grid: GridLike, *, method: str = "conservative", min_coverage: float = 0.5
+) -> Labelled:
+    r"""Move data to another grid, or take their values at stations.
+
+    Each target cell :math:`j` gets a weighted mean of the valid source cells :math:`i`,
+
+    .. math:: y_j = \sum_i w_{ji} x_i \Big/ \sum_i w_{ji},
+
+    and is NaN where the coverage :math:`\sum_i w_{ji}` is below ``min_coverage``. So a missing
+    value neither counts as zero nor spreads. Dask input stays lazy; only coordinates are read.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+        On a grid of latitude and longitude, a projected grid with its CRS, or a curvilinear
+        grid with two-dimensional coordinates. Values are per unit area, as rain depths and soil
+        moisture are. Variables of a Dataset that do not vary in space are kept as they are;
+        those along one axis of the grid only, such as bounds, are dropped.
+    grid : float, str, DataArray or Dataset
+        A spacing in degrees, with edges on its multiples; ``"ease2-36km"``, ``"ease2-25km"``,
+        ``"ease2-12.5km"``, ``"ease2-9km"``, ``"ease2-3km"`` or ``"ease2-1km"``; or an object
+        whose grid or stations are to be matched. At most 70 million cells.
+    method : {"conservative", "bilinear", "nearest"}
+        The weight is the share of the target cell's area that the source cell covers; or
+        linear between the four centres around the target's centre; or 1 for the cell that holds
+        it. A station has no area, so there ``"conservative"`` is ``"nearest"``.
+    min_coverage : float
+        From 0 to 1.
+
+    Returns
+    -------
+    DataArray or Dataset
+        With ``(lat, lon)`` last, both ascending, longitude in [-180, 180), over the cells that
+        the source touches; or with the very coordinates of a matched object. Attributes are
+        kept, and the CRS is in the coordinate ``spatial_ref``. Values are floats.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr
+    >>> from xcolloc.prepare.regridding import regrid
+    >>> rain = xr.DataArray(
+    ...     [[1.0, 3.0, 8.0, np.nan], [1.0, 3.0, np.nan, np.nan]],
+    ...     coords={"lat": [0.25, 0.75], "lon": [0.25, 0.75, 1.25, 1.75]},
+    ... )
+    >>> regrid(rain, 1.0).values
+    array([[ 2., nan]])
+    >>> regrid(rain, 1.0, min_coverage=0.25).values
+    array([[2., 8.]])
+    """
+    if not isinstance(obj, xr.DataArray | xr.Dataset):
+        raise TypeError(f"regrid needs a DataArray or Dataset, not {type(obj).__name__}.")
+    check_method(method)
+    least = least_weight(min_coverage)
+    obj = with_place_coords(obj)
+    source = read_place(obj)
+    if isinstance(source, Stations):
+        raise ValueError(
+            f"The data lie at {len(source.lat)} points, not on a grid. "
+            "Average them by cell with xcolloc.grid_stations."
+        )
+    target = make_target(grid, [source])
+    if 0 in target.place.shape:
+        raise ValueError(f"The data lie beyond the {target.name} grid, which ends near 85 degrees.")
+    return apply_weights(
+        obj, source, target, make_weights(source, target.place, method), least, method
+    )
+
+
+def check_method(method: str) -> None:
+    """Refuse an unknown method."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+
+
+def least_weight(min_coverage: float) -> float:
+    """The least valid weight that a cell needs: above zero, and allowing for rounding."""
+    if not (isinstance(min_coverage, Real) and 0 <= min_coverage <= 1):
+        raise ValueError(f"min_coverage must be a share from 0 to 1, not {min_coverage!r}.")
+    return max(float(min_coverage) - 1e-7, 1e-300)
+
+
+def apply_weights(
+    obj: Labelled, source: Grid, target: Target, weights: Weights, least: float, method: str
+) -> Labelled:
+    """Remap every variable on the source's grid, and label the result with the target."""
+
+    def moved(name: Hashable, variable: xr.Variable) -> xr.Variable:
+        codes = {"flag_masks", "flag_values"} & variable.attrs.keys()
+        if codes and method != "nearest" and not weights.as_slices():
+            raise ValueError(
+                f"{name or 'The variable'!r} holds codes (it has {codes.pop()!r}), whose mean "
+                "has no meaning. Drop it, or regrid it with method='nearest'."
+            )
+        values = remap(unpacked(name, variable), source.dims, target.place.dims, weights, least)
+        values.attrs = attrs_on(target, variable)
+        return values
+
+    coords = coords_on(target, obj, source)
+    if isinstance(obj, xr.DataArray):
+        return xr.DataArray(moved(obj.name, obj.variable), name=obj.name).assign_coords(coords)
+    variables = {}
+    for name, array in obj.data_vars.items():
+        shared = set(source.dims) & set(array.dims)
+        if len(shared) != 1:
+            variables[name] = moved(name, array.variable) if shared else array.variable
+    return xr.Dataset(variables, attrs=dict(obj.attrs)).assign_coords(coords)
+
+
+def unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """Numbers with NaN for missing, also from a variable that was opened without decoding."""
+    if variable.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name or 'The variable'!r} holds {variable.dtype} values, but only real numbers "
+            "can be averaged. Drop it, or convert it to numbers."
+        )
+    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
+    packing = {key: value for key, value in packing.items() if value is not None}
+    packing = {k: v for k, v in packing.items() if _PACKING[k] is None or v != _PACKING[k]}
+    if not packing:
+        return variable
+    raw = variable.copy(deep=False)
+    raw.attrs = {**packing, **{k: v for k, v in variable.attrs.items() if k == "_Unsigned"}}
+    raw.encoding = {}
+    return xr.decode_cf(xr.Dataset({"values": raw})).variables["values"]
+
+
+def attrs_on(target: Target, variable: xr.Variable) -> dict:
+    """The attributes of a variable, less those that describe its old grid or its storage."""
+    stale = set(_STALE)
+    if variable.attrs.get("scale_factor", 1) != 1:  # these limits were in packed units
+        stale |= {"valid_min", "valid_max", "valid_range"}
+    attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
+    return {**attrs, "grid_mapping": CRS} if CRS in target.labels.coords else attrs
+
+
+def coords_on(target: Target, obj: xr.DataArray | xr.Dataset, source: Place) -> xr.Coordinates:
+    """The coordinates of an object, with those of the target in place of its own positions."""
+    positions = [name for axis, name in find_axes(obj).items() if axis != "time"]
+    old = {*positions, grid_mapping_name(obj), CRS, *target.labels.coords}
+    stale = [n for n, c in obj.coords.items() if n in old or set(c.dims) & set(source.dims)]
+    return obj.coords.to_dataset().drop_vars(stale).assign_coords(target.labels.coords).coords

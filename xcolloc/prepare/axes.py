@@ -28,7 +28,7 @@ def find_axes(obj: xr.DataArray | xr.Dataset) -> dict[str, Hashable]:
     """
     import cf_xarray  # noqa: F401
 
-    bounds = {_bounds_name(variable) for variable in obj.coords.values()}
+    bounds = {bounds_name(variable) for variable in obj.coords.values()}
     coords = {name: c.variable for name, c in obj.coords.items() if name not in bounds}
     headers = xr.Dataset(coords={n: ((), 0, c.attrs) for n, c in coords.items()})
     with warnings.catch_warnings():
@@ -65,7 +65,7 @@ def standard_axes(obj: Labelled) -> Labelled:
     first = ["time"] if "time" in obj.dims else []
     if isinstance(obj, xr.DataArray):
         return obj.transpose(*first, ..., *last)
-    bounds = {_bounds_name(variable) for variable in obj.coords.values()}
+    bounds = {bounds_name(variable) for variable in obj.coords.values()}
     ordered = obj.transpose(*first, ..., *last)
     # CF wants the vertices of bounds last.
     return ordered.assign({n: obj.variables[n] for n in bounds if n in obj.variables})
@@ -76,7 +76,7 @@ def name_axes(obj: Labelled, *, only: tuple[str, ...] = tuple(_USUAL_NAMES)) -> 
     if isinstance(obj, xr.Dataset):
         usual = {*_USUAL_NAMES["lat"], *_USUAL_NAMES["lon"], "time", "valid_time"}
         obj = obj.set_coords([name for name in obj.data_vars if str(name).lower() in usual])
-    found = {axis: name for axis, name in find_axes(obj).items() if axis in only}
+    found: dict[str, Hashable] = {a: n for a, n in find_axes(obj).items() if a in only}
     dims = {axis: obj[name].dims for axis, name in found.items()}
     on_stations = len(dims.get("lat", ())) == 1 and dims["lat"] == dims.get("lon")
     for axis, name in found.items():
@@ -106,7 +106,7 @@ def wrap_longitudes(obj: Labelled) -> Labelled:
     stale = ("valid_min", "valid_max", "valid_range", "actual_range")
     wrapped = (lon - turns).astype(lon.dtype if lon.dtype.kind == "f" else np.float64)
     wrapped.attrs = {key: value for key, value in lon.attrs.items() if key not in stale}
-    bounds = _bounds_name(lon)
+    bounds = bounds_name(lon)
     if isinstance(obj, xr.Dataset) and bounds in obj.variables:
         wrapped.attrs["bounds"] = bounds
         obj = obj.assign({bounds: obj.variables[bounds] - turns})
@@ -140,7 +140,8 @@ def grid_mapping_name(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
     return None
 
 
-def _bounds_name(variable: xr.Variable | xr.DataArray) -> Hashable | None:
+def bounds_name(variable: xr.Variable | xr.DataArray) -> Hashable | None:
+    """The name of a coordinate's CF bounds, whether or not they are there."""
     return variable.attrs.get("bounds", variable.encoding.get("bounds"))
 
 

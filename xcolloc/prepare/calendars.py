@@ -44,7 +44,9 @@ def to_ticks(index: pd.Index) -> np.ndarray:
             f"{index.isna().sum()} time labels are missing (NaT). Drop those steps, "
             "for example with obj.isel(time=obj.time.notnull())."
         )
-    return pd.DatetimeIndex(index).values.astype("datetime64[us]").astype(np.int64)
+    dates = pd.DatetimeIndex(index)
+    dates = dates if dates.tz is None else dates.tz_convert(None)
+    return dates.to_numpy().astype("datetime64[us]").astype(np.int64)
 
 
 def from_ticks(ticks: np.ndarray, calendar: str) -> pd.Index:

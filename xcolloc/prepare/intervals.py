@@ -6,30 +6,27 @@ value. Being a coordinate, the length follows its step through ``sel``, ``isel``
 shift of the labels, netCDF and Zarr, and xarray drops it in ``resample``, where it would be wrong.
 """
 
-import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcolloc.prepare.axes import Labelled, name_axes
-from xcolloc.prepare.calendars import (
-    DAY,
-    SECOND,
-    calendar_of,
-    date_tick,
-    from_ticks,
-    is_dates,
-    to_ticks,
-    whole_seconds,
-)
+from xcolloc.prepare.axes import Labelled, bounds_name, name_axes
+from xcolloc.prepare.calendars import DAY, SECOND, date_tick, from_ticks, whole_seconds
+from xcolloc.prepare.conventions import convention_for, identity
+from xcolloc.prepare.dates import coverage_in, decode_dates
+from xcolloc.prepare.fills import CODING_ATTRS, coding_of, decoded
+from xcolloc.prepare.labels import Labels, interval_edges, is_monthly_mean_per_day
 from xcolloc.prepare.periods import Fixed, Months, Period, parse_period
+from xcolloc.prepare.running_totals import check_opened_object
 from xcolloc.prepare.steps import check_order, infer_step
 
 LENGTH = "interval_length"
-STAMPS = ("start", "middle", "end", "instant")
+_START = "start of the interval"
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Intervals:
     starts: np.ndarray
     ends: np.ndarray
     calendar: str
+    known: bool = True  # False for a lone or irregular label, which then counts as an instant
 
     @property
     def instantaneous(self) -> bool:
@@ -88,18 +86,16 @@ class Intervals:
 
     def coords(self) -> dict[str, xr.Variable]:
         """The coordinates ``time`` and ``interval_length`` that say all this."""
-        meaning = "time" if self.instantaneous else "start of the interval"
+        meaning = "time" if self.instantaneous else _START
         time = {"standard_name": "time", "long_name": meaning, "axis": "T"}
         length = {"long_name": "length of the interval (0 for an instant)", "units": "s"}
-        return {
-            "time": xr.Variable("time", from_ticks(self.starts, self.calendar), time),
-            LENGTH: xr.Variable("time", self.seconds, length),
-        }
+        coords = {"time": xr.Variable("time", from_ticks(self.starts, self.calendar), time)}
+        return (
+            {**coords, LENGTH: xr.Variable("time", self.seconds, length)} if self.known else coords
+        )
 
 
-def time_intervals(
-    obj: xr.DataArray | xr.Dataset, *, stamp: str | None = None, step: Any = None
-) -> Intervals:
+def time_intervals(obj: Any, *, stamp: str | None = None, step: Any = None) -> Intervals:
     """The interval that each value covers, for a prepared object or one that a user opened.
 
     The first of these decides: the coordinate ``interval_length``; CF bounds; the arguments;
@@ -115,28 +111,61 @@ def time_intervals(
         The length of a step, as a period of ``aggregate``; needed for a single label.
     """
     obj = name_axes(obj, only=("time",))
-    index = time_index(obj)
-    check_order(index)
-    ticks, calendar = whole_seconds(to_ticks(index)), calendar_of(index)
-    if LENGTH in obj.coords and not obj[LENGTH].isnull().any():
-        seconds = np.broadcast_to(obj[LENGTH].values, ticks.shape)
-        return Intervals(ticks, ticks + np.round(seconds * SECOND).astype(np.int64), calendar)
-    return from_labels(ticks, calendar, stamp=stamp, step=step)
+    if isinstance(obj, xr.DataArray):
+        return _intervals(obj, None, stamp, step)
+    found = {name: _intervals(obj[name], obj, stamp, step) for name in timed_variables(obj)}
+    first, *others = found.values() or [_intervals(_time(obj), obj, stamp, step)]
+    for name, other in zip(list(found)[1:], others, strict=True):
+        if not np.array_equal([first.starts, first.ends], [other.starts, other.ends]):
+            raise ValueError(
+                f"The time labels mean different things for {next(iter(found))!r} and {name!r}. "
+                "Pass one variable at a time."
+            )
+    return first
 
 
 def with_intervals(obj: Labelled, *, stamp: str | None = None, step: Any = None) -> Labelled:
     """Relabel ``time`` to the starts of the intervals and attach ``interval_length``.
 
-    The axis is renamed to ``time`` and sorted; a scalar time becomes a dimension. The
-    arguments are those of `time_intervals`.
+    The axis is renamed to ``time`` and sorted; a scalar time becomes a dimension, and time
+    bounds are dropped. The values pass through `as_values`.
+    The arguments are those of `time_intervals`.
     """
     obj = name_axes(obj, only=("time",))
-    index = time_index(obj)
-    if "time" not in obj.dims:
+    if _time(obj).ndim == 0:
         obj = obj.expand_dims("time")
-    elif not index.is_monotonic_increasing:
-        obj = obj.sortby("time")
-    return obj.assign_coords(time_intervals(obj, stamp=stamp, step=step).coords())
+    ticks, _ = label_ticks(obj)
+    if np.any(np.diff(ticks) < 0):
+        obj = obj.isel(time=np.argsort(ticks, kind="stable"))
+    coords = time_intervals(obj, stamp=stamp, step=step).coords()
+    if isinstance(obj, xr.DataArray):
+        obj = as_values(obj)
+    else:
+        obj = obj.assign({name: as_values(obj[name]) for name in timed_variables(obj)})
+    return obj.drop_vars([bounds_name(obj["time"]), LENGTH], errors="ignore").assign_coords(coords)
+
+
+def as_values(da: xr.DataArray) -> xr.DataArray:
+    """What `open_product` would have done to the values of an object that a user opened.
+
+    Fill values are masked and packing is undone, lazily; ERA5's monthly ``m`` becomes ``m/day``.
+    """
+    if "time" in da.coords and is_prepared(da.coords) and not da.attrs.keys() & set(CODING_ATTRS):
+        return da
+    name = "The data" if da.name is None else repr(da.name)
+    values = decoded(da.variable, coding_of(name, da.dtype, da.attrs, None))
+    result = da.copy(deep=False, data=values)
+    result.attrs = {k: v for k, v in da.attrs.items() if k not in CODING_ATTRS} | _step_units(da)
+    return result
+
+
+def _step_units(da: xr.DataArray) -> dict[str, str]:
+    if not convention_for(identity(da.name, da.attrs, {})).ecmwf_accumulation:
+        return {}
+    da = name_axes(da, only=("time",))
+    if "time" not in da.coords or not is_monthly_mean_per_day(_labels(da, None)):
+        return {}
+    return {"units": f"{da.attrs['units'].split(' of ')[0]}/day"}
 
 
 def complete_axis(obj: Labelled, period: Any, start: Any, end: Any, origin: Any = None) -> Labelled:
@@ -145,55 +174,93 @@ def complete_axis(obj: Labelled, period: Any, start: Any, end: Any, origin: Any 
     Periods that ``obj`` lacks are NaN. ``start`` and ``end`` are dates, such as those of
     ``Intervals.extent``; ``period`` and ``origin`` are those given to ``aggregate``.
     """
-    calendar = calendar_of(time_index(obj))
+    _, calendar = label_ticks(obj)
     first, last = date_tick(start, calendar), date_tick(end, calendar)
     edges = parse_period(period, calendar, origin).edges(first, max(first, last - 1))
     coords = Intervals(edges[:-1], edges[1:], calendar).coords()
     return obj.reindex(time=coords["time"].values).assign_coords(coords)
 
 
+def label_ticks(obj: xr.DataArray | xr.Dataset) -> tuple[np.ndarray, str]:
+    """The ticks and calendar of the coordinate ``time``, whatever its labels mean."""
+    time = _time(obj)
+    ticks, calendar = decode_dates(time.values, time.attrs)
+    return whole_seconds(ticks), calendar
+
+
 def time_index(obj: xr.DataArray | xr.Dataset) -> pd.Index:
     """The dates of the coordinate ``time``, or an error that says why there are none."""
+    return from_ticks(*label_ticks(obj))
+
+
+def timed_variables(ds: xr.Dataset) -> list[Hashable]:
+    """The numeric data variables along ``time``, bounds aside."""
+    bounds = {bounds_name(coord) for coord in ds.coords.values()} | {"time_bnds", "time_bounds"}
+    dims = set(_time(ds).dims)
+    return [
+        name
+        for name, variable in ds.data_vars.items()
+        if name not in bounds and dims <= set(variable.dims) and variable.dtype.kind in "fiub"
+    ]
+
+
+def is_prepared(coords: Mapping[Any, Any], time: Hashable = "time") -> bool:
+    """Whether the labels are starts already; ``resample`` drops the lengths but keeps the name."""
+    return LENGTH in coords or coords[time].attrs.get("long_name") == _START
+
+
+def _time(obj: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if "time" not in obj.coords:
         raise ValueError(
             f"Found no time coordinate among {list(obj.coords)}. Name it 'time', or open the "
             "files with open_product, which also reads dates from attributes and file names."
         )
-    time = obj["time"]
-    index = (time.expand_dims("time") if time.ndim == 0 else time).to_index()
-    if len(index) == 0:
-        raise ValueError("The time axis is empty. Check the dates that you selected.")
-    if not is_dates(index):
-        raise ValueError(
-            f"The time axis holds {index.dtype} values such as {index[0]!r}, not dates. Convert "
-            "them with pandas.to_datetime, or let open_product decode them."
-        )
-    return index
+    return obj["time"]
 
 
-def from_labels(
-    ticks: np.ndarray, calendar: str, *, stamp: str | None = None, step: Any = None
-) -> Intervals:
-    """The intervals of sorted labels that mark the start, middle or end of regular steps."""
-    if stamp not in (None, *STAMPS):
-        raise ValueError(f"stamp must be one of {', '.join(map(repr, STAMPS))}, not {stamp!r}.")
-    period = infer_step(ticks, calendar) if step is None else parse_period(step, calendar)
-    if stamp == "instant" or (period is None and stamp is None):
-        return Intervals(ticks, ticks, calendar)
-    if period is None:
-        raise ValueError(f"stamp={stamp!r} needs the length of a step. Pass step=, such as '1D'.")
-    if isinstance(period, Fixed):
-        if (
-            stamp is None
-            and period.length <= DAY
-            and np.all(2 * (ticks % period.length) == period.length)
-        ):
-            stamp = "middle"
-            if period.length == DAY:
-                warnings.warn(
-                    "Daily labels at 12:00 are read as the middle of the day.", stacklevel=2
-                )
-        starts = ticks - {"middle": period.length // 2, "end": period.length}.get(stamp or "", 0)
-        return Intervals(starts, starts + period.length, calendar)
-    numbers = period.number(ticks - (stamp == "end"))
-    return Intervals(period.start(numbers), period.start(numbers + 1), calendar)
+def _intervals(da: xr.DataArray, ds: xr.Dataset | None, stamp: str | None, step: Any) -> Intervals:
+    labels = _labels(da, ds)
+    ticks, calendar = labels.ticks, labels.calendar
+    if np.any(np.diff(ticks) <= 0):
+        check_order(from_ticks(ticks, calendar))
+    if LENGTH in da.coords:
+        seconds = np.broadcast_to(da[LENGTH].values, ticks.shape)
+        absent = np.isnan(seconds)
+        ends = ticks + np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
+        if not absent.any():
+            return Intervals(ticks, ends, calendar)
+        if not absent.all():  # as after reindex
+            present = Intervals(ticks[~absent], ends[~absent], calendar)
+            stamp, step = ("instant", None) if present.instantaneous else ("start", present.step)
+    elif is_prepared(da.coords):
+        stamp = stamp or "start"
+    elif stamp is None:
+        check_opened_object(da, labels)
+    edges = interval_edges(labels, stamp, step)
+    return Intervals(*(edges or (ticks, ticks)), calendar, known=edges is not None)
+
+
+def _labels(da: xr.DataArray, ds: xr.Dataset | None) -> Labels:
+    time = _time(da)
+    ticks, calendar = label_ticks(da)
+    file_attrs = {} if ds is None else ds.attrs
+    file = Path(str(da.encoding.get("source", ""))).name
+    convention = convention_for(identity(da.name, da.attrs, file_attrs, file))
+    if is_prepared(da.coords):
+        return Labels(ticks, calendar)
+    named, bounds = bounds_name(time), None
+    if ds is not None and named in ds.variables:
+        edges = ds.variables[named].transpose(*time.dims, ...).values
+        bounds = decode_dates(edges, time.attrs)[0].reshape(len(ticks), -1)
+    coverage = coverage_in(file_attrs)
+    return Labels(
+        ticks,
+        calendar,
+        name="the data" if da.name is None else repr(da.name),
+        attrs=da.attrs,
+        convention=convention,
+        bounds=bounds,
+        lost_bounds=named is not None and bounds is None,
+        coverage=None if coverage is None else np.array([coverage]),
+        step="MS" if str(time.attrs.get("units")).startswith("month") else None,
+    ).cleaned()

@@ -1,0 +1,98 @@
+"""What a file says about one variable, whatever its format, without the values."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Reads raw values: the file, the variable's place in it, and a slice for each dimension.
+Read = Callable[[str, Any, tuple[slice, ...]], np.ndarray]
+
+# Coordinates that files often hold without naming them in a variable's attributes.
+UNNAMED_COORDS = ("time", "valid_time", "lat", "lon", "latitude", "longitude", "x", "y")
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """One variable of one file. ``coords`` are undecoded, and include the bounds of time."""
+
+    path: str
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[Any, Any]
+    coords: dict[Hashable, xr.Variable]
+    file_attrs: dict[Any, Any] = field(default_factory=dict)
+    disk_chunks: tuple[int, ...] | None = None
+    read: Read | None = None
+    key: Any = None
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+
+def choose_variable(
+    variables: Mapping[str, tuple[tuple[Hashable, ...], Mapping[Any, Any]]], wanted: str | None
+) -> str:
+    """The full name of the wanted variable, or of the only one that holds data.
+
+    ``variables`` gives the dimensions and attributes of each, by names such as ``"Grid/rain"``.
+    """
+    short = {name: name.rpartition("/")[2] for name in variables}
+    if wanted is not None:
+        text = wanted.strip("/")
+        matches = [text] if text in variables else [n for n in short if n.endswith(f"/{text}")]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise ValueError(f"Several groups hold {wanted!r}: pass one of {matches} as variable=.")
+    auxiliary = {*UNNAMED_COORDS, "time_bnds", "time_bounds"}
+    for _, attrs in variables.values():
+        auxiliary.update(named_in(attrs, "coordinates", "bounds", "ancillary_variables"))
+    ranks = {
+        name: min(len(dims), 2)
+        for name, (dims, _) in variables.items()
+        if dims and short[name] not in dims and short[name].lower() not in auxiliary
+        if short[name] not in auxiliary and not name.endswith(("_bnds", "_bounds"))
+    }
+    fields = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if wanted is None and len(fields) == 1:
+        return fields[0]
+    problem = "Choose one with variable=" if wanted is None else f"There is no {wanted!r}"
+    raise ValueError(f"{problem}. The variables are: {', '.join(fields) or 'none'}.")
+
+
+def named_in(attrs: Mapping[Any, Any], *keys: str) -> list[str]:
+    """The variables that attributes such as ``coordinates`` name, without their groups."""
+    words = " ".join(str(attrs.get(key, "")) for key in keys).split()
+    return [word.rpartition("/")[2].rstrip(":") for word in words]
+
+
+def header_of(obj: xr.DataArray | xr.Dataset, variable: str | None, path: str) -> Header:
+    """The header of a variable that xarray has opened."""
+    ds = obj if isinstance(obj, xr.Dataset) else obj.coords.to_dataset()
+    if isinstance(obj, xr.Dataset):
+        names = {str(name): name for name in obj.data_vars}
+        described = {text: (obj[name].dims, obj[name].attrs) for text, name in names.items()}
+        bounds = {str(c.attrs.get("bounds", c.encoding.get("bounds"))) for c in obj.coords.values()}
+        described = {text: entry for text, entry in described.items() if text not in bounds}
+        da = obj[names[choose_variable(described, variable)]]
+    else:
+        da = obj
+    said = {**da.encoding, **da.attrs}
+    wanted = [*da.coords, *named_in(said, "coordinates", "grid_mapping"), *UNNAMED_COORDS]
+    coords = {
+        name: ds.variables[name]
+        for name in wanted
+        if name in ds.variables and name != da.name and set(ds[name].dims) <= set(da.dims)
+    }
+    for coord in list(coords.values()):
+        name = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+        if name in ds.variables:
+            coords[name] = ds.variables[name]
+    file_attrs = dict(obj.attrs) if isinstance(obj, xr.Dataset) else {}
+    return Header(path, da.name, da.dims, da.shape, da.dtype, dict(da.attrs), coords, file_attrs)

@@ -141,7 +141,7 @@ def test_every_method_between_kinds_of_grid(source_kind, target_kind):
 def test_a_grid_to_itself_changes_nothing(kind, method):
     source = presented(kind, GRIDS[kind]())
     source[5, 5] = np.nan
-    assert_allclose(regrid(source, source, method=method), source, atol=1e-7)
+    assert_array_equal(regrid(source, source[3:9, 4:], method=method), source[3:9, 4:])
 
 
 def test_cells_without_a_position_are_left_out():

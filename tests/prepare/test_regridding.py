@@ -284,6 +284,13 @@ def test_undecoded_values_are_decoded_first():
     assert not attrs.keys() & result.attrs.keys()
 
 
+@pytest.mark.parametrize("spacing", [1, 2])
+def test_an_undeclared_fill_value_is_masked(spacing):
+    source = field(1, 0, 4, 0, 4, missing=0.2)
+    with pytest.warns(UserWarning, match="-9999.*not declared"):
+        xr.testing.assert_identical(regrid(source.fillna(-9999), spacing), regrid(source, spacing))
+
+
 SMALL = field(1, 0, 4, 0, 4)
 
 

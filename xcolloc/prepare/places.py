@@ -134,7 +134,7 @@ def read_crs(obj: xr.DataArray | xr.Dataset) -> "pyproj.CRS | None":
 
 def in_crs_units(coord: xr.DataArray, crs: "pyproj.CRS") -> np.ndarray:
     """Values of a projected coordinate in the units of its CRS."""
-    values, units = _values(coord), str(coord.attrs.get("units", "")).strip().lower()
+    values, units = read_values(coord), str(coord.attrs.get("units", "")).strip().lower()
     if crs.is_geographic or not units or units == crs.axis_info[0].unit_name.lower():
         return values
     factor = crs.axis_info[0].unit_conversion_factor
@@ -149,8 +149,8 @@ def in_crs_units(coord: xr.DataArray, crs: "pyproj.CRS") -> np.ndarray:
     return values * (metres / factor)
 
 
-def _values(coord: xr.DataArray) -> np.ndarray:
-    """Positions decide the shape of a result, so they are read at once, in this process."""
+def read_values(coord: xr.DataArray) -> np.ndarray:
+    """Coordinates decide the shape of a result, so they are read at once, in this process."""
     variable = coord.variable
     if variable.chunks is not None:
         import dask
@@ -176,7 +176,7 @@ def _check_degrees(lat: np.ndarray, lon: np.ndarray) -> None:
 
 def _stations(lat: xr.DataArray, lon: xr.DataArray) -> Stations:
     # A station written as 0.7 lies on that edge, though float32 puts it just below.
-    decimals = (_values(c).astype(c.dtype).astype(str).astype(np.float64) for c in (lat, lon))
+    decimals = (read_values(c).astype(c.dtype).astype(str).astype(np.float64) for c in (lat, lon))
     values = np.broadcast_arrays(*map(np.atleast_1d, decimals))
     _check_degrees(*values)
     return Stations(lat.dims or lon.dims, *values)
@@ -185,7 +185,7 @@ def _stations(lat: xr.DataArray, lon: xr.DataArray) -> Stations:
 def _from_degrees(
     obj: xr.DataArray | xr.Dataset, lat: xr.DataArray, lon: xr.DataArray, lone_width: float | None
 ) -> Rectilinear:
-    dims, values = (*lat.dims, *lon.dims), (_values(lat), _values(lon))
+    dims, values = (*lat.dims, *lon.dims), (read_values(lat), read_values(lon))
     _check_degrees(*values)
     if ease := _on_ease(dims, *values):
         return ease
@@ -220,7 +220,7 @@ def _bounds(obj: Any, coord: xr.DataArray, centres: np.ndarray) -> np.ndarray | 
         bounds = bounds.isel({dim: 0 for dim in bounds.dims[:1]})
     if bounds.shape != (2, len(centres)):
         return None
-    offsets = np.sort(wrap(_values(bounds) - centres).T, axis=1)
+    offsets = np.sort(wrap(read_values(bounds) - centres).T, axis=1)
     holds = (offsets[:, 0] <= JITTER) & (offsets[:, 1] >= -JITTER) & (np.ptp(offsets, axis=1) > 0)
     return offsets + centres[:, None] if holds.all() else None
 
@@ -247,7 +247,7 @@ def _on_ease(dims: tuple[Hashable, ...], lat: np.ndarray, lon: np.ndarray) -> Re
 def _from_positions(lat: xr.DataArray, lon: xr.DataArray, plane: Projected | None) -> Grid:
     """The grid of two-dimensional coordinates, in the simplest form that fits them."""
     dims = lat.dims if plane is None else plane.dims
-    lats, lons = (_values(coord.transpose(*dims)) for coord in (lat, lon))
+    lats, lons = (read_values(coord.transpose(*dims)) for coord in (lat, lon))
     unplaced = ~(np.abs(lats) < 999) | ~(np.abs(lons) < 999)  # fill values, declared or not
     lats[unplaced] = lons[unplaced] = np.nan
     _check_degrees(lats, lons)

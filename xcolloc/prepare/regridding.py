@@ -1,19 +1,18 @@
 """Moving gridded data to another grid, or to stations."""
 
-from collections.abc import Hashable
-from numbers import Real
-
 import xarray as xr
 
+from xcolloc.prepare.aggregation import check_share
 from xcolloc.prepare.axes import Labelled, find_axes, grid_mapping_name
+from xcolloc.prepare.fills import CODING_ATTRS, Coding, coding_of
+from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.places import Grid, Place, Stations, read_place, with_place_coords
 from xcolloc.prepare.schemes import METHODS, make_weights
 from xcolloc.prepare.targets import CRS, GridLike, Target, make_target
 from xcolloc.prepare.tiles import remap
 from xcolloc.prepare.weights import Weights
 
-_PACKING = {"_FillValue": None, "missing_value": None, "scale_factor": 1, "add_offset": 0}
-_STALE = {"grid_mapping", "coordinates", "cell_measures", "actual_range", "_ChunkSizes", *_PACKING}
+_STALE = {"grid_mapping", "coordinates", "cell_measures", "actual_range", "_ChunkSizes"}
 
 
 def regrid(
@@ -26,7 +25,8 @@ def regrid(
     .. math:: y_j = \sum_i w_{ji} x_i \Big/ \sum_i w_{ji},
 
     and is NaN where the coverage :math:`\sum_i w_{ji}` is below ``min_coverage``. So a missing
-    value neither counts as zero nor spreads. Dask input stays lazy; only coordinates are read.
+    value neither counts as zero nor spreads. Fill values are masked as in `open_product`.
+    Dask input stays lazy; only coordinates are read.
 
     Parameters
     ----------
@@ -93,8 +93,7 @@ def check_method(method: str) -> None:
 
 def least_weight(min_coverage: float) -> float:
     """The least valid weight that a cell needs: above zero, and allowing for rounding."""
-    if not (isinstance(min_coverage, Real) and 0 <= min_coverage <= 1):
-        raise ValueError(f"min_coverage must be a share from 0 to 1, not {min_coverage!r}.")
+    check_share("min_coverage", min_coverage)
     return max(float(min_coverage) - 1e-7, 1e-300)
 
 
@@ -103,52 +102,47 @@ def apply_weights(
 ) -> Labelled:
     """Remap every variable on the source's grid, and label the result with the target."""
 
-    def moved(name: Hashable, variable: xr.Variable) -> xr.Variable:
-        codes = {"flag_masks", "flag_values"} & variable.attrs.keys()
+    def moved(da: xr.DataArray) -> xr.Variable:
+        codes = {"flag_masks", "flag_values"} & da.attrs.keys()
         if codes and method != "nearest" and not weights.as_slices():
             raise ValueError(
-                f"{name or 'The variable'!r} holds codes (it has {codes.pop()!r}), whose mean "
+                f"{da.name or 'The variable'!r} holds codes (it has {codes.pop()!r}), whose mean "
                 "has no meaning. Drop it, or regrid it with method='nearest'."
             )
-        values = remap(unpacked(name, variable), source.dims, target.place.dims, weights, least)
-        values.attrs = attrs_on(target, variable)
+        values = remap(da.variable, source.dims, target.place.dims, weights, least, coding_for(da))
+        values.attrs = attrs_on(target, da)
         return values
 
     coords = coords_on(target, obj, source)
     if isinstance(obj, xr.DataArray):
-        return xr.DataArray(moved(obj.name, obj.variable), name=obj.name).assign_coords(coords)
+        return xr.DataArray(moved(obj), name=obj.name).assign_coords(coords)
     variables = {}
     for name, array in obj.data_vars.items():
         shared = set(source.dims) & set(array.dims)
         if len(shared) != 1:
-            variables[name] = moved(name, array.variable) if shared else array.variable
+            variables[name] = moved(array) if shared else array.variable
     return xr.Dataset(variables, attrs=dict(obj.attrs)).assign_coords(coords)
 
 
-def unpacked(name: Hashable, variable: xr.Variable) -> xr.Variable:
-    """Numbers with NaN for missing, also from a variable that was opened without decoding."""
-    if variable.dtype.kind not in "biuf":
+def coding_for(da: xr.DataArray) -> Coding | None:
+    """How to mask and unpack an array that a user opened; None if `open_product` has done so."""
+    name = repr(da.name or "The variable")
+    if da.dtype.kind not in "biuf":
         raise TypeError(
-            f"{name or 'The variable'!r} holds {variable.dtype} values, but only real numbers "
-            "can be averaged. Drop it, or convert it to numbers."
+            f"{name} holds {da.dtype} values, but only real numbers can be averaged. "
+            "Drop it, or convert it to numbers."
         )
-    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
-    packing = {key: value for key, value in packing.items() if value is not None}
-    packing = {k: v for k, v in packing.items() if _PACKING[k] is None or v != _PACKING[k]}
-    if not packing:
-        return variable
-    raw = variable.copy(deep=False)
-    raw.attrs = {**packing, **{k: v for k, v in variable.attrs.items() if k == "_Unsigned"}}
-    raw.encoding = {}
-    return xr.decode_cf(xr.Dataset({"values": raw})).variables["values"]
+    if LENGTH in da.coords and not da.attrs.keys() & set(CODING_ATTRS):
+        return None
+    return coding_of(name, da.dtype, da.attrs, None)
 
 
-def attrs_on(target: Target, variable: xr.Variable) -> dict:
-    """The attributes of a variable, less those that describe its old grid or its storage."""
-    stale = set(_STALE)
-    if variable.attrs.get("scale_factor", 1) != 1:  # these limits were in packed units
+def attrs_on(target: Target, da: xr.DataArray) -> dict:
+    """The attributes of an array, less those that describe its old grid or its storage."""
+    stale = {*_STALE, *CODING_ATTRS}
+    if da.attrs.get("scale_factor", 1) != 1:  # these limits were in packed units
         stale |= {"valid_min", "valid_max", "valid_range"}
-    attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
+    attrs = {key: value for key, value in da.attrs.items() if key not in stale}
     return {**attrs, "grid_mapping": CRS} if CRS in target.labels.coords else attrs
 
 

@@ -15,6 +15,8 @@ def make_weights(source: Grid, target: Place, method: str) -> Weights:
     if isinstance(source, Rectilinear) and isinstance(target, Rectilinear):
         pairs = (source.lat, target.lat), (source.lon, target.lon)
         return Separable(*(sparse(_along(a, b, method), (len(b), len(a))) for a, b in pairs))
+    if _same_cells(source, target):
+        method = "nearest"
     if method == "conservative" and not isinstance(target, Stations):
         entries = _shared_areas(source, target)
     else:
@@ -30,7 +32,7 @@ def at_points(source: Grid, lat: np.ndarray, lon: np.ndarray, *, linear: bool) -
         axes, points = (source.lat, source.lon), (lat, lon)
     else:
         height, width = source.shape
-        axes, points = (_indices(height), _indices(width)), source.locate(lat, lon)
+        axes, points = (_indices(height), _indices(width)), _locate(source, lat, lon)
     (rows, by_row), (columns, by_column) = (
         _around(axis, at, linear) for axis, at in zip(axes, points, strict=True)
     )
@@ -38,6 +40,25 @@ def at_points(source: Grid, lat: np.ndarray, lon: np.ndarray, *, linear: bool) -
     weights = by_row[:, :, None] * by_column[:, None, :]
     used = np.nonzero(weights)
     return used[0], cells[used], weights[used]
+
+
+def _same_cells(source: Grid, target: Place) -> bool:
+    """Whether two meshes are pieces of one, though their outermost corners are only estimated."""
+    if not (isinstance(source, Mesh) and isinstance(target, Mesh)):
+        return False
+    if not 0.5 < source.typical_area() / target.typical_area() < 2:
+        return False
+    found = np.array(source.locate(*target.centres()))
+    found = found[:, source.holds(*found)]
+    return found.size > 2 and bool(np.abs(found - np.round(found)).max() < 0.01)
+
+
+def _locate(mesh: Mesh, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fractional indices, less the noise that would mix neighbours where two grids line up."""
+    found = np.array(mesh.locate(lat, lon))
+    halves = np.round(2 * found) / 2
+    rows, columns = np.where(np.abs(found - halves) < 1e-5, halves, found)
+    return rows, columns
 
 
 def _indices(count: int) -> Axis:
@@ -72,7 +93,7 @@ def _shared_areas(source: Grid, target: Grid) -> Entries:
         edges = lon.lower, lon.upper, np.sin(np.radians(lat.lower)), np.sin(np.radians(lat.upper))
     else:
         # Counted in the rows and columns of the coarser mesh, its cells are unit squares.
-        y, x = boxes.locate(*mesh.corners)
+        y, x = _locate(boxes, *mesh.corners)
         row_index, column_index = (np.arange(count) for count in boxes.shape)
         edges = column_index - 0.5, column_index + 0.5, row_index - 0.5, row_index + 0.5
     cell, row, column, area, cell_area = _clip(x, y, isinstance(boxes, Rectilinear), edges)

@@ -1,13 +1,14 @@
 """Averaging stations by grid cell."""
 
-import warnings
 from numbers import Integral
 
 import numpy as np
 import xarray as xr
 
+from xcolloc.prepare.fills import decoded
+from xcolloc.prepare.labels import warn
 from xcolloc.prepare.places import Stations, read_place
-from xcolloc.prepare.regridding import attrs_on, coords_on, unpacked
+from xcolloc.prepare.regridding import attrs_on, coding_for, coords_on
 from xcolloc.prepare.schemes import at_points
 from xcolloc.prepare.targets import GridLike, Target, make_target
 from xcolloc.prepare.tiles import remap
@@ -59,8 +60,8 @@ def grid_stations(da: xr.DataArray, grid: GridLike, *, min_stations: int = 1) ->
     target = make_target(grid, [source])
     weights = station_weights(source, target)
     means = average_stations(da, source, target, weights, min_stations)
-    values = unpacked(da.name, da.variable)
-    valid = xr.Variable(values.dims, np.isfinite(values.data))
+    coding = coding_for(da)
+    valid = xr.Variable(da.dims, np.isfinite(decoded(da.variable, coding) if coding else da.data))
     share = remap(valid, source.dims, target.place.dims, weights, 0.5).fillna(0)
     count = (share * xr.Variable(target.place.dims, weights.coverage())).round().astype(np.int32)
     count.attrs = {"long_name": "number of stations with a value", "units": "1"}
@@ -79,7 +80,7 @@ def station_weights(source: Stations, target: Target) -> Weights:
     if isinstance(grid, Stations):
         raise ValueError(f"Stations can be averaged on a grid, but not on {target.name}.")
     if unplaced := int(np.isnan(source.lat + source.lon).sum()):
-        warnings.warn(f"{unplaced} stations have no position and are left out.", stacklevel=3)
+        warn(f"{unplaced} stations have no position and are left out.")
     if 0 not in grid.shape:
         stations, cells, ones = at_points(grid, source.lat, source.lon, linear=False)
         if len(cells):
@@ -95,7 +96,7 @@ def average_stations(
     da: xr.DataArray, source: Stations, target: Target, weights: Weights, min_stations: int
 ) -> xr.DataArray:
     """The mean of the valid stations in each cell that has enough of them."""
-    values = unpacked(da.name, da.variable)
-    means = remap(values, source.dims, target.place.dims, weights, min_stations - 0.5)
-    means.attrs = attrs_on(target, da.variable)
+    least = min_stations - 0.5
+    means = remap(da.variable, source.dims, target.place.dims, weights, least, coding_for(da))
+    means.attrs = attrs_on(target, da)
     return xr.DataArray(means, name=da.name).assign_coords(coords_on(target, da, source))

@@ -1,7 +1,7 @@
 """The grid that a user asks for, and the coordinates that label a result on it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -62,13 +62,7 @@ def make_target(grid: GridLike, sources: Sequence[Place]) -> Target:
         lat, lon = _multiples(spacing, periodic=False), _multiples(spacing, periodic=True)
     else:
         raise TypeError(f"A grid cannot be {grid!r}. {_GRIDS}")
-    rows, columns = np.ones(len(lat), bool), np.ones(len(lon), bool)
-    for source in sources:
-        reached = _reached(source, lat, lon)
-        rows, columns = rows & reached[0], columns & reached[1]
-    place = Rectilinear(("lat", "lon"), lat.take(rows), lon.take(columns), ease)
-    _check_size(place, name)
-    return Target(place, _degree_labels(place, spacing), name)
+    return _where_reached(Rectilinear(("lat", "lon"), lat, lon, ease), sources, name, spacing)
 
 
 def matching(obj: xr.DataArray | xr.Dataset) -> Target:
@@ -97,12 +91,23 @@ def matching(obj: xr.DataArray | xr.Dataset) -> Target:
     return Target(place, labels, describe(place))
 
 
-def in_standard_order(place: Rectilinear) -> Target:
-    """The same cells as ascending ``lat`` and ``lon``, the latter in [-180, 180)."""
+def in_standard_order(place: Rectilinear, sources: Sequence[Place]) -> Target:
+    """The cells that all sources reach, as ascending ``lat`` and ``lon`` in [-180, 180)."""
     lat, lon = (axis.take(axis.distinct()) for axis in (place.lat, place.lon))
     place = Rectilinear(("lat", "lon"), lat, lon.moved_to(wrap(lon.centres)), place.ease)
-    _check_size(place, describe(place))
-    return Target(place, _degree_labels(place, None), describe(place))
+    return _where_reached(place, sources, describe(place), None)
+
+
+def _where_reached(
+    whole: Rectilinear, sources: Sequence[Place], name: str, spacing: float | None
+) -> Target:
+    rows, columns = (np.ones(size, bool) for size in whole.shape)
+    for source in sources:
+        reached = _reached(source, whole.lat, whole.lon)
+        rows, columns = rows & reached[0], columns & reached[1]
+    place = replace(whole, lat=whole.lat.take(rows), lon=whole.lon.take(columns))
+    _check_size(place, name)
+    return Target(place, _degree_labels(place, spacing), name)
 
 
 def describe(place: Place) -> str:

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.prepare.weights import Scattered, Weights, Window, float_type
+from xcolloc.prepare.fills import Coding, decoded
+from xcolloc.prepare.spans import float_type
+from xcolloc.prepare.weights import Scattered, Weights, Window
 
 _MAX_BYTES = 8e9  # of a result computed at once
+_SLAB_VALUES = 1_000_000
 
 
 def remap(
@@ -18,10 +22,12 @@ def remap(
     target_dims: tuple[Hashable, ...],
     weights: Weights,
     least: float,
+    coding: Coding | None = None,
 ) -> xr.Variable:
     """Weighted means along the target's dimensions, which come last; NaN under ``least`` weight.
 
-    Stations, on either side, are a grid of one row whose dimension is left out.
+    Stations, on either side, are a grid of one row whose dimension is left out. Values are
+    decoded only once they are cut to the part that is needed, so that no more of a file is read.
     """
     others = [dim for dim in variable.dims if dim not in source_dims]
     if taken := set(others) & set(target_dims):
@@ -32,6 +38,7 @@ def remap(
     dtype = float_type(variable.dtype)
     if slices := weights.as_slices():
         part = variable.isel(dict(zip(source_dims, slices, strict=True)))
+        part = xr.Variable(part.dims, decoded(part, coding)) if coding else part
         data = _data(part, source_dims).astype(dtype, copy=False)
     elif variable.chunks is None:
         size = math.prod([*(variable.sizes[dim] for dim in others), *weights.shape, dtype.itemsize])
@@ -41,9 +48,9 @@ def remap(
                 f"{_MAX_BYTES / 1e9:.0f} GB. Make the input lazy, for example with .chunk(time=1)."
             )
         window, weights = weights.trimmed()
-        data = weights.apply(_cut(variable, source_dims, window), least)
+        data = _regrid_block(_cut(variable, source_dims, window), weights, least, coding)
     else:
-        data = _remap_chunks(variable, source_dims, weights, least)
+        data = _remap_chunks(variable, source_dims, weights, least, coding)
     if len(target_dims) < 2:
         data = data[..., 0, :] if target_dims else data[..., 0, 0]
     return xr.Variable((*others, *target_dims), data)
@@ -52,11 +59,7 @@ def remap(
 def _data(variable: xr.Variable, dims: tuple[Hashable, ...]) -> Any:
     """The array with the grid in its last two axes. Files are read before they are transposed."""
     data = xr.Variable(variable.dims, variable.data).transpose(..., *dims).data
-    return (
-        data
-        if len(dims) == 2
-        else data[(..., *[None] * (2 - len(dims)), *[slice(None)] * len(dims))]
-    )
+    return data if len(dims) == 2 else data[..., None, :] if dims else data[..., None, None]
 
 
 def _cut(variable: xr.Variable, dims: tuple[Hashable, ...], window: Window) -> Any:
@@ -68,7 +71,11 @@ def _cut(variable: xr.Variable, dims: tuple[Hashable, ...], window: Window) -> A
 
 
 def _remap_chunks(
-    variable: xr.Variable, dims: tuple[Hashable, ...], weights: Weights, least: float
+    variable: xr.Variable,
+    dims: tuple[Hashable, ...],
+    weights: Weights,
+    least: float,
+    coding: Coding | None,
 ) -> Any:
     """Cut the target into tiles, each computed whole from the source cells that it needs.
 
@@ -84,7 +91,7 @@ def _remap_chunks(
     wanted = math.ceil(math.prod(source.chunksize[:-2]) * field_bytes / limit)
     count = min(wanted, math.prod(source.numblocks[-2:]))
     if count <= 1:
-        return _remap_tile(source, trimmed, least, limit)
+        return _remap_tile(source, trimmed, least, coding, limit)
     height, width = weights.shape
     down = min(count, source.numblocks[-2], height)
     order = np.arange(width)
@@ -95,7 +102,7 @@ def _remap_chunks(
         band = []
         for columns in np.array_split(order, min(math.ceil(count / down), width)):
             window, part = weights.take(rows, columns).trimmed()
-            band.append(_remap_tile(_cut(variable, dims, window), part, least, limit))
+            band.append(_remap_tile(_cut(variable, dims, window), part, least, coding, limit))
         tiles.append(band)
     whole = dask.array.block(tiles)
     if np.any(np.diff(order) < 0):
@@ -103,25 +110,25 @@ def _remap_chunks(
     return whole
 
 
-def _remap_tile(source: Any, weights: Weights, least: float, limit: int) -> Any:
+def _remap_tile(
+    source: Any, weights: Weights, least: float, coding: Coding | None, limit: int
+) -> Any:
     import dask
     import dask.array
 
     dtype = float_type(source.dtype)
-    chunks = {-2: -1, -1: -1}
     grown = math.prod([*source.chunksize[:-2], *weights.shape, dtype.itemsize]) / limit
     if grown > 1 and source.ndim > 2 and math.prod(weights.shape) > math.prod(source.shape[-2:]):
         axis = int(np.argmax(source.chunksize[:-2]))
         longest = max(1, int(source.chunksize[axis] / grown))
         source = source.rechunk({axis: _split(source.chunks[axis], longest)})
-    source = source.rechunk(chunks)
+    source = source.rechunk({-2: -1, -1: -1})
     # One key holds the weights; as a plain argument they would be copied into every task.
     name = f"regrid-weights-{dask.base.tokenize(vars(weights))}"
     return dask.array.map_blocks(
-        _regrid_block,
+        partial(_regrid_block, least=least, coding=coding),
         source,
         dask.delayed(weights, name=name, traverse=False),
-        least,
         chunks=(*source.chunks[:-2], *((size,) for size in weights.shape)),
         meta=np.empty((0,) * source.ndim, dtype),
     )
@@ -131,5 +138,15 @@ def _split(chunks: tuple[int, ...], longest: int) -> tuple[int, ...]:
     return tuple(min(longest, size - at) for size in chunks for at in range(0, size, longest))
 
 
-def _regrid_block(block: np.ndarray, weights: Weights, least: float) -> np.ndarray:
-    return weights.apply(block, least)
+def _regrid_block(
+    block: np.ndarray, weights: Weights, least: float, coding: Coding | None
+) -> np.ndarray:
+    """A few fields at a time, so that any copy of them is small and stays in the cache."""
+    fields = block.reshape(-1, *weights.source_shape)
+    out = np.empty((len(fields), *weights.shape), float_type(block.dtype))
+    step = max(1, _SLAB_VALUES // math.prod(weights.source_shape))
+    for start in range(0, len(fields), step):
+        slab = fields[start : start + step]
+        slab = decoded(xr.Variable(("field", "y", "x"), slab), coding) if coding else slab
+        weights.apply(slab, least, out[start : start + step])
+    return out.reshape(*block.shape[:-2], *weights.shape)

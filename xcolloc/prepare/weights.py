@@ -10,8 +10,6 @@ from xcolloc.prepare.cells import Entries
 Shape = tuple[int, ...]
 Window = tuple[list[slice], list[slice]]  # the runs of source rows and columns that are used
 
-_SLAB_VALUES = 1_000_000  # copied at a time from arrays that the kernels cannot read in place
-
 
 def sparse(entries: Entries, shape: Shape) -> Any:
     """A matrix of (target, source) without zeros; repeated entries add up."""
@@ -42,22 +40,12 @@ class Weights(ABC):
         """The share of each target cell that lies in the source."""
 
     @abstractmethod
-    def _remap(self, fields: np.ndarray, least: float, out: np.ndarray) -> None: ...
+    def apply(self, fields: np.ndarray, least: float, out: np.ndarray) -> None:
+        """Weighted means of ``(field, y, x)``; NaN where the valid weight is below ``least``."""
 
     def as_slices(self) -> tuple[slice, slice] | None:
         """The slices that do the same as these weights, if there are any."""
         return None
-
-    def apply(self, values: np.ndarray, least: float) -> np.ndarray:
-        """Weighted means over the last two axes; NaN where valid weight is below ``least``."""
-        dtype = float_type(values.dtype)
-        fields = values.reshape(-1, *self.source_shape)
-        out = np.empty((len(fields), *self.shape), dtype)
-        step = max(1, _SLAB_VALUES // (self.source_shape[0] * self.source_shape[1]))
-        for start in range(0, len(fields), step):
-            slab = slice(start, start + step)
-            self._remap(fields[slab], least, out[slab])
-        return out.reshape(*values.shape[:-2], *self.shape)
 
 
 class Separable(Weights):
@@ -80,10 +68,11 @@ class Separable(Weights):
         return np.outer(self.rows.sum(axis=1), self.columns.sum(axis=1))
 
     def as_slices(self) -> tuple[slice, slice] | None:
-        rows, columns = _as_slice(self.rows), _as_slice(self.columns)
-        return (rows, columns) if rows and columns else None
+        if not (_copies(self.rows) and _copies(self.columns)):
+            return None
+        return _as_slices(self.rows.indices, self.columns.indices)
 
-    def _remap(self, fields: np.ndarray, least: float, out: np.ndarray) -> None:
+    def apply(self, fields: np.ndarray, least: float, out: np.ndarray) -> None:
         from xcolloc.kernels.remapping import remap_separable
 
         rows, columns = _arrays(self.rows), _arrays(self.columns)
@@ -120,20 +109,23 @@ class Scattered(Weights):
     def coverage(self) -> np.ndarray:
         return self.matrix.sum(axis=1).reshape(self.shape)
 
+    def as_slices(self) -> tuple[slice, slice] | None:
+        if not _copies(self.matrix) or 1 in (self.shape[0], self.source_shape[0]):
+            return None
+        row, column = np.divmod(self.matrix.indices.reshape(self.shape), self.source_shape[1])
+        if np.any(row != row[:, :1]) or np.any(column != column[0]):
+            return None
+        return _as_slices(row[:, 0], column[0])
+
     def first_sources(self) -> np.ndarray:
         """For each target cell, the flat index of a source cell at or near it."""
         return np.append(self.matrix.indices, 0)[self.matrix.indptr[:-1]]
 
-    def _remap(self, fields: np.ndarray, least: float, out: np.ndarray) -> None:
+    def apply(self, fields: np.ndarray, least: float, out: np.ndarray) -> None:
         from xcolloc.kernels.remapping import remap_sparse
 
         values = _readable(fields, out.dtype).reshape(len(fields), -1)
         remap_sparse(values, _arrays(self.matrix), least, out.reshape(len(fields), -1))
-
-
-def float_type(dtype: np.dtype) -> np.dtype:
-    """The smaller of float32 and float64 that holds values of a type."""
-    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
 def _compact(matrix: Any) -> Any:
@@ -165,13 +157,17 @@ def _runs(used: np.ndarray, size: int) -> tuple[list[slice], np.ndarray]:
     return runs, np.concatenate([np.arange(size)[run] for run in runs])
 
 
-def _as_slice(matrix: Any) -> slice | None:
-    count = matrix.shape[0]
-    if np.any(np.diff(matrix.indptr) != 1) or np.abs(matrix.data - 1).max() > 1e-9:
-        return None
-    first = int(matrix.indices[0])
-    for step in (1, -1):
-        if np.array_equal(matrix.indices, first + step * np.arange(count)):
-            stop = first + step * count
-            return slice(first, stop if stop >= 0 else None, step)
-    return None
+def _copies(matrix: Any) -> bool:
+    """Whether every target cell is the whole of one source cell."""
+    return bool(np.all(np.diff(matrix.indptr) == 1) and np.abs(matrix.data - 1).max() < 1e-9)
+
+
+def _as_slices(rows: np.ndarray, columns: np.ndarray) -> tuple[slice, slice] | None:
+    slices = []
+    for index in (rows, columns):
+        step = 1 if index[-1] >= index[0] else -1
+        if np.any(np.diff(index) != step):
+            return None
+        stop = int(index[-1]) + step
+        slices.append(slice(int(index[0]), stop if stop >= 0 else None, step))
+    return slices[0], slices[1]

@@ -29,9 +29,14 @@ class Flag(enum.IntFlag):
     constant = 32
     not_converged = 64
     out_of_range = 128
+    identical_products = 256
+    absent = 512
+    too_few_products = 1024
     partner_invalid = 1 << 16
     no_interval = 1 << 17
     fallback = 1 << 18
+    doubtful_weights = 1 << 19
+    no_error_estimate = 1 << 20
 
 
 def flag_attributes(long_name: str = "quality flag, 0 for a clean estimate") -> dict[str, Any]:

@@ -1,5 +1,62 @@
-"""Collocation analysis for xarray. Importing the package registers ``Dataset.tc``."""
+"""Collocation analysis for xarray. Importing the package registers ``Dataset.tc``.
 
+The names listed here are the public interface. The modules that define them are not.
+"""
+
+from xcolloc import accessor, synthetic  # noqa: F401
 from xcolloc._version import __version__
+from xcolloc.estimators.categorical import categorical
+from xcolloc.estimators.extended import extended
+from xcolloc.estimators.instrumental import eivd, ivd, ivs
+from xcolloc.estimators.multiple import multiple, quadruple
+from xcolloc.estimators.summaries import rank, summary
+from xcolloc.estimators.triplets import triplets
+from xcolloc.kernels.flags import Flag
+from xcolloc.merging.merging import merge
+from xcolloc.merging.weights import merge_weights
+from xcolloc.prepare.aggregation import aggregate
+from xcolloc.prepare.anomalies import anomalies
+from xcolloc.prepare.collocating import collocate
+from xcolloc.prepare.opening import open_product
+from xcolloc.prepare.projecting import to_projected
+from xcolloc.prepare.regridding import regrid
+from xcolloc.prepare.stations import grid_stations
+from xcolloc.prepare.units import convert_units
+from xcolloc.reduction.settings import Bootstrap
+from xcolloc.soil.balance import soil_water_balance
+from xcolloc.soil.calibration import calibrate_sm2rain
+from xcolloc.soil.filtering import exponential_filter
+from xcolloc.soil.inversion import sm2rain
+from xcolloc.soil.loss import fit_loss_function
 
-__all__ = ["__version__"]
+__all__ = [
+    "Bootstrap",
+    "Flag",
+    "__version__",
+    "aggregate",
+    "anomalies",
+    "calibrate_sm2rain",
+    "categorical",
+    "collocate",
+    "convert_units",
+    "eivd",
+    "exponential_filter",
+    "extended",
+    "fit_loss_function",
+    "grid_stations",
+    "ivd",
+    "ivs",
+    "merge",
+    "merge_weights",
+    "multiple",
+    "open_product",
+    "quadruple",
+    "rank",
+    "regrid",
+    "sm2rain",
+    "soil_water_balance",
+    "summary",
+    "synthetic",
+    "to_projected",
+    "triplets",
+]

@@ -1,0 +1,68 @@
+"""What kind of quantity a cell holds: one that cannot be negative, or one that is often zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.estimators.products import Products
+from xcolloc.kernels.moments import Layout, Moments
+from xcolloc.kernels.sampling import Sampling
+from xcolloc.kernels.solvers import MeanSolver, Statistics
+from xcolloc.reduction.labelled import LABEL, solve
+from xcolloc.reduction.plan import Problem
+
+_ROUNDING = 1e-3  # the typical negative value, over the root mean square of all
+_OFTEN = 0.01
+
+
+@dataclass(frozen=True)
+class Character:
+    """Per cell. ``means`` and ``n_samples`` are of the steps at which all products are present."""
+
+    never_negative: list[xr.Variable]
+    often_zero: xr.Variable
+    means: list[xr.Variable]
+    n_samples: xr.Variable
+
+    @property
+    def nonnegative(self) -> xr.Variable:
+        return xr.Variable.concat(self.never_negative, LABEL).all(LABEL)
+
+
+def character_of(products: Products) -> Character:
+    """One pass over each product's own samples, and over those that they have in common."""
+    k = len(products)
+    problems = [Problem(Sampling(((i, 0),), Layout(0, 4), _signs), _SignSolver()) for i in range(k)]
+    together = Sampling(tuple((i, 0) for i in range(k)), Layout(0, k + 1), _all_zero)
+    *own, common = solve(
+        products.arrays, [*problems, Problem(together, MeanSolver())], dim=products.dim
+    )
+    *means, all_zero = common["mean"]
+    often = xr.Variable.concat([each["zero"] for each in own], LABEL).min(LABEL, skipna=False)
+    return Character(
+        never_negative=[each["never_negative"][0] != 0 for each in own],
+        # Where rain seldom stops, one step that is dry in every product shows it as well.
+        often_zero=(often >= _OFTEN) | (all_zero > 0),
+        means=means,
+        n_samples=common["n_samples"][0],
+    )
+
+
+def _signs(inputs: list[np.ndarray], constants: list[np.ndarray]) -> list[np.ndarray]:
+    (x,) = inputs
+    square = np.square(x, dtype=np.float64)
+    negative = (x < 0).astype(np.float32)
+    return [square, square * negative, negative, (x <= 0).astype(np.float32)]
+
+
+def _all_zero(inputs: list[np.ndarray], constants: list[np.ndarray]) -> list[np.ndarray]:
+    return [*inputs, np.all([x <= 0 for x in inputs], axis=0).astype(np.float32)]
+
+
+class _SignSolver(MeanSolver):
+    def estimate(self, m: Moments) -> Statistics:
+        square, negative_square, negative, zero = m.mean
+        # Running means of ones and zeros can miss zero by rounding.
+        below = (negative * m.count > 0.5) & (negative_square > _ROUNDING**2 * square * negative)
+        return {"never_negative": [~below], "zero": [zero]}

@@ -1,0 +1,198 @@
+"""The passes over the data that fit a merge."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.estimators.estimation import sampling_of
+from xcolloc.estimators.multiple import solvable
+from xcolloc.estimators.options import Options
+from xcolloc.estimators.products import Products
+from xcolloc.kernels.combining import Recipe
+from xcolloc.kernels.flags import FATAL, FLAG_DTYPE, Flag
+from xcolloc.kernels.moments import Layout
+from xcolloc.kernels.sampling import Sampling
+from xcolloc.kernels.signals import DoubleInstrument, Method, Pair, Triple
+from xcolloc.kernels.solvers import ErrorSolver, MeanSolver
+from xcolloc.kernels.transforms import ScaledLogarithms, Signs
+from xcolloc.kernels.weighting import LinearWeights, MaxCorrelationWeights, VoteWeights
+from xcolloc.merging.character import Character, character_of
+from xcolloc.reduction.labelled import LABEL, solve
+from xcolloc.reduction.plan import Problem
+
+MergeMethod = Literal["least_squares", "max_correlation", "equal"]
+Fallback = Literal["equal", "reference"] | None
+
+# Variables with a row per product or pair, or a single row, along LABEL.
+Rows = dict[str, xr.Variable]
+
+APPLIED = (
+    *("weight", "scale", "offset", "correlation", "scaled_error_std", "error_correlation"),
+    *("mean", "log_mean", "log_std", "vote_weight"),
+    *("nonnegative", "keep_dry", "mean_factor", "flag"),
+)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The checked options of a merge."""
+
+    method: MergeMethod
+    reference: int
+    pairs: tuple[Pair, ...]
+    thresholds: tuple[float, ...]
+    fallback: Fallback = None
+    nonnegative: bool | None = None
+    keep_dry: bool | None = None
+    keep_mean: bool = True
+
+    def recipe(self, rows: Rows, min_products: int = 1) -> tuple[Recipe, list[xr.DataArray]]:
+        """The recipe that merges with these fitted rows, and its per-cell constants."""
+        listed = [(name, row) for name in APPLIED if name in rows for row in rows[name]]
+        recipe = Recipe(
+            names=tuple(name for name, _ in listed),
+            reference=self.reference,
+            logs=self.method == "max_correlation",
+            pairs=self.pairs,
+            solves_pairs=bool(self.pairs) and self.method == "least_squares",
+            thresholds=self.thresholds,
+            min_products=min_products,
+        )
+        return recipe, [xr.DataArray(row) for _, row in listed]
+
+
+def fit(products: Products, choices: Choices, options: Options) -> Rows:
+    """Everything that ``merge`` needs at each cell."""
+    character = character_of(products)
+    if choices.method == "max_correlation":
+        rows = _log_weights(products, choices, options, character)
+    else:
+        rows = _linear_weights(products, choices, options)
+    rows["mean"] = xr.Variable.concat(character.means, LABEL)
+    if choices.thresholds:
+        rows["vote_weight"] = _vote_weights(products, choices, options, rows["weight"])
+    rows = _fill_failures(rows, choices)
+
+    found = {
+        "nonnegative": (choices.nonnegative, character.nonnegative),
+        "keep_dry": (choices.keep_dry, character.nonnegative & character.often_zero),
+    }
+    for name, (asked, seen) in found.items():
+        decided = seen if asked is None else xr.full_like(seen, asked)
+        rows[name] = _row(decided.astype(np.int8))
+    factor = xr.ones_like(character.n_samples)
+    if choices.keep_mean:
+        factor = _mean_factor(products, choices, options, rows, character)
+    rows["mean_factor"] = _row(factor)
+    return rows
+
+
+def _linear_weights(products: Products, choices: Choices, options: Options) -> Rows:
+    k = len(products)
+    method: Method = DoubleInstrument()
+    if k > 2:
+        method = solvable(products, choices.pairs) if k > 3 or choices.pairs else Triple()
+    errors = ErrorSolver(method, k, choices.reference, options.screen)
+    solver = LinearWeights(errors, choices.pairs, equal=choices.method == "equal")
+    return _solve(products, Problem(sampling_of(range(k), options), solver), options)
+
+
+def _log_weights(
+    products: Products, choices: Choices, options: Options, character: Character
+) -> Rows:
+    k, means = len(products), character.means
+    inputs = tuple((i, 0) for i in range(k))
+    sampling = Sampling(inputs, Layout(k), ScaledLogarithms(choices.reference))
+    problem = Problem(sampling, MaxCorrelationWeights(k, options.screen))
+    rows = _solve(products, problem, options, [xr.DataArray(mean) for mean in means])
+    positive = xr.Variable.concat([mean.where(mean > 0) for mean in means], LABEL)
+    rows["scale"] = (positive[choices.reference] / positive).transpose(*positive.dims)
+    rows["offset"] = rows["scale"] * 0
+    # The floor would hide negative values, and a product that is always zero has no logarithm.
+    enough = character.n_samples >= max(options.screen.min_samples, 3)
+    flag = xr.where(positive.isnull().any(LABEL), Flag.constant.value, rows["flag"][0])
+    flag = xr.where(enough | positive.notnull().all(LABEL), flag, Flag.too_few_samples.value)
+    flag = xr.where(character.nonnegative, flag, Flag.out_of_range.value)
+    usable = (flag.astype(FLAG_DTYPE) & FATAL) == 0
+    rows = {name: row if name == "n_samples" else row.where(usable) for name, row in rows.items()}
+    return rows | {"flag": _row(flag)}
+
+
+def _vote_weights(
+    products: Products, choices: Choices, options: Options, weights: xr.Variable
+) -> xr.Variable:
+    """Where categorical skill cannot be found, as with two products, the merge weights vote."""
+    k = len(products)
+    if k < 3:
+        return weights
+    sampling = Sampling(tuple((i, 0) for i in range(k)), Layout(k), Signs(choices.thresholds))
+    problem = Problem(sampling, VoteWeights(solvable(products, choices.pairs), options.screen))
+    votes = _solve(products, problem, replace(options, bootstrap=None))["vote_weight"]
+    return votes.fillna(abs(weights))
+
+
+def _solve(
+    products: Products,
+    problem: Problem,
+    options: Options,
+    constants: list[xr.DataArray] | None = None,
+) -> Rows:
+    """Solve on pools of cells, and give each cell the values of its pool."""
+    (rows,) = solve(
+        products.arrays,
+        [problem],
+        dim=products.dim,
+        constants=constants or (),
+        pool=options.pool,
+        bootstrap=options.bootstrap,
+    )
+    members = {dim: np.arange(products.sizes[dim]) // size for dim, size in options.pool.items()}
+    return {name: row.isel(members) for name, row in rows.items()}
+
+
+def _fill_failures(rows: Rows, choices: Choices) -> Rows:
+    """Plain weights on the products as they are, where the method or the fallback asks for them."""
+    flag = rows["flag"].astype(FLAG_DTYPE)
+    equal = choices.method == "equal"
+    if not equal and choices.fallback is None:
+        return rows
+    failed = (flag[0] & FATAL) != 0
+    k = len(rows["weight"])
+    only_reference = choices.fallback == "reference" and not equal
+    weights = xr.Variable(
+        LABEL, np.eye(k)[choices.reference] if only_reference else np.full(k, 1 / k)
+    )
+    filled = dict(rows)
+    for name, plain in {"weight": weights, "scale": 1.0, "offset": 0.0}.items():
+        filled[name] = rows[name].where(~(failed | equal), plain)
+    if "vote_weight" in rows:
+        keep = rows["vote_weight"].notnull() & ~(failed & only_reference)
+        filled["vote_weight"] = rows["vote_weight"].where(keep, weights)
+    filled["flag"] = flag.where(~failed, (Flag.no_error_estimate if equal else Flag.fallback).value)
+    if not equal:
+        filled["fallback_reason"] = flag & FATAL
+    return filled
+
+
+def _mean_factor(
+    products: Products, choices: Choices, options: Options, rows: Rows, character: Character
+) -> xr.Variable:
+    """The factor that gives the merge the reference's mean over the steps with all products."""
+    recipe, constants = choices.recipe(rows)
+    sampling = Sampling(tuple((i, 0) for i in range(len(products))), Layout(0, 4), recipe)
+    (found,) = solve(
+        products.arrays, [Problem(sampling, MeanSolver())], dim=products.dim, constants=constants
+    )
+    reference, base, scalable, changed = found["mean"]
+    count = found["n_samples"][0]
+    # A factor suits only amounts, which start at zero; and only a merge that has lost the mean.
+    needed = (changed * count > 0.5) | (rows["keep_dry"][0] != 0) | recipe.logs
+    possible = character.never_negative[choices.reference] & (count >= options.screen.min_samples)
+    factor = (reference - base) / scalable.where(needed & possible & (scalable > 0))
+    return factor.clip(min=0).fillna(1.0)
+
+
+def _row(cells: xr.Variable) -> xr.Variable:
+    return cells.set_dims((LABEL, *cells.dims))

@@ -1,0 +1,211 @@
+"""Fitting merge weights, as a Dataset that can be saved and used on other dates."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.estimators.categorical import thresholds_of
+from xcolloc.estimators.multiple import MOST_PRODUCTS
+from xcolloc.estimators.options import (
+    Pool,
+    Resampling,
+    check_options,
+    require_choice,
+    require_whole,
+)
+from xcolloc.estimators.products import Products, select_products
+from xcolloc.estimators.results import MEANINGS, Meaning, assemble, label_statistics, labels
+from xcolloc.merging.fitting import Choices, Fallback, MergeMethod, fit
+from xcolloc.prepare.spellings import same_units
+
+Threshold = float | Mapping[str, float] | None
+
+_MEANINGS = MEANINGS | {
+    "weight": Meaning("weight when all products are present"),
+    "expected_correlation": Meaning(
+        "expected correlation of the merge with the truth", dim=None, logs=True
+    ),
+    "error_std": Meaning("expected error standard deviation of the merge", "reference", None, True),
+    "mean": Meaning("mean over the steps with all products", "own"),
+    "log_mean": Meaning("mean of the natural logarithm of the scaled product"),
+    "log_std": Meaning("standard deviation of the natural logarithm of the product"),
+    "vote_weight": Meaning("weight in the vote on wet and dry steps"),
+    "nonnegative": Meaning("1 where the merge is clipped at zero", dim=None),
+    "keep_dry": Meaning("1 where the merge is zero if all products are", dim=None),
+    "mean_factor": Meaning("factor that restores the reference's mean", dim=None),
+    "flag": replace(MEANINGS["flag"], dim=None),
+    "fallback_reason": Meaning("flag for which the fallback was used", "flag", None),
+}
+
+
+def merge_weights(
+    ds: xr.Dataset,
+    products: Sequence[str] | None = None,
+    *,
+    method: MergeMethod = "least_squares",
+    reference: str | None = None,
+    fallback: Fallback = None,
+    nonnegative: bool | None = None,
+    keep_dry: bool | None = None,
+    keep_mean: bool = True,
+    wet_threshold: Threshold = None,
+    correlated: Sequence[Sequence[str]] | None = None,
+    dim: str = "time",
+    lag: int = 1,
+    min_samples: int = 100,
+    significance: float | None = 0.05,
+    pool: Pool = None,
+    bootstrap: Resampling = None,
+) -> xr.Dataset:
+    """Fit all that is needed to merge these products, on these dates or any others.
+
+    Save the result with ``to_netcdf`` and give it to :func:`merge` as ``weights``.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A variable for each product.
+    products : list of str, optional
+        Two to thirty names. By default every variable along ``dim``.
+    method : {"least_squares", "max_correlation", "equal"}
+        ``"least_squares"`` rescales the products to the reference and weights them by
+        ``E^-1 1 / (1' E^-1 1)`` for their error covariance ``E``: by inverse error variance, unless
+        pairs are ``correlated``. The errors come from :func:`ivd` for two products,
+        :func:`extended` for three and :func:`multiple` for more. All correlations must be
+        significant and positive.
+
+        ``"max_correlation"`` is for three or more products of rain or other amounts. It weights
+        their standardised logs by ``rho / (1 - rho**2)``. Its correlation and error are in log
+        space, and overstate the skill in mm; for daily rain, least squares does better.
+
+        ``"equal"`` is the plain mean of products that have the same units.
+    reference : str, optional
+        The product whose units, mean and scale the merge takes. By default the first.
+    fallback : {None, "equal", "reference"}
+        What to use at cells where no weights can be estimated: nothing (NaN), the plain mean, or
+        the reference alone. Those cells are flagged ``fallback``.
+    nonnegative : bool, optional
+        Clip at zero. By default, at cells where no product falls below zero by more than rounding.
+    keep_dry : bool, optional
+        Give exactly zero where every product present is zero. By default, at cells where the
+        products are never negative and are often zero, as rain is and soil moisture is not.
+    keep_mean : bool
+        Where those steps, the vote or the logs changed the mean, restore the reference's by a
+        factor. With these options off, the merge is the published formula.
+    wet_threshold : float or dict, optional
+        Let the products vote, each by its categorical skill, on whether a step is above this
+        amount. The merge is zero where they say no, and above the threshold where they say yes.
+    correlated : list of pairs of str, optional
+        Pairs that may share error, as in :func:`multiple`. Not for ``"max_correlation"``.
+    lag : int
+        For two products, as in :func:`ivd`.
+    dim, min_samples, significance, bootstrap
+        As in :func:`extended`.
+    pool : dict, optional
+        As in :func:`extended`, but the grid is kept: each cell gets the weights of its pool.
+
+    Returns
+    -------
+    Dataset
+        ``weight`` along ``product``; ``expected_correlation`` and ``error_std`` of the merge when
+        all products are present; ``flag``; and the scalings and decisions that :func:`merge` uses.
+        :doc:`/merging` lists them.
+
+    References
+    ----------
+    Chen and Crow (2019), section 3.4; Koster et al. (2021), section 2.2.
+
+    Examples
+    --------
+    >>> import xcolloc
+    >>> world = xcolloc.synthetic.world(steps=50_000, shape=(), error_std=[0.5, 1.0, 1.0])
+    >>> world.products.tc.merge_weights().weight.values.round(1)
+    array([0.7, 0.2, 0.2])
+    """
+    require_choice("method", method, ("least_squares", "max_correlation", "equal"))
+    require_choice("fallback", fallback, (None, "equal", "reference"))
+    for name, value in {"nonnegative": nonnegative, "keep_dry": keep_dry}.items():
+        require_choice(name, value, (None, True, False))
+    require_choice("keep_mean", keep_mean, (True, False))
+    chosen = select_products(ds, products, dim, method="merge", fewest=2, most=MOST_PRODUCTS)
+    lag = require_whole("lag", lag, 1)
+    options = check_options(
+        chosen,
+        min_samples=min_samples,
+        significance=significance,
+        pool=pool,
+        bootstrap=bootstrap,
+        lag=lag if len(chosen) == 2 else 0,
+    )
+    choices = Choices(
+        method=method,
+        reference=chosen.index(reference, "reference"),
+        pairs=tuple((i, j) for i, j in chosen.groups(correlated, 2, "correlated")),
+        thresholds=()
+        if wet_threshold is None
+        else thresholds_of(chosen, wet_threshold, "wet_threshold"),
+        fallback=fallback,
+        nonnegative=nonnegative,
+        keep_dry=keep_dry,
+        keep_mean=keep_mean,
+    )
+    _check_together(chosen, choices)
+    logs = method == "max_correlation"
+    meanings = _MEANINGS | (
+        {"error_std": replace(_MEANINGS["error_std"], units="one")} if logs else {}
+    )
+    rows = fit(chosen, choices, options)
+    units = chosen.units
+    variables = label_statistics(
+        rows, units, units[choices.reference], logs=logs, meanings=meanings
+    )
+    attrs = options.attributes() | _record(chosen, choices)
+    del attrs["model"]
+    coords = {}
+    if choices.pairs:
+        coords["pair"] = labels("pair", list(map(chosen.label, choices.pairs)), "pair of products")
+    return assemble(variables, chosen, method, attrs, coords=coords)
+
+
+def _check_together(products: Products, choices: Choices) -> None:
+    if choices.method == "max_correlation" and len(products) < 3:
+        raise ValueError(
+            f"method='max_correlation' needs three or more products, but found "
+            f"{list(products.names)}. Add one, or use method='least_squares'."
+        )
+    if choices.pairs and (choices.method == "max_correlation" or len(products) < 4):
+        raise ValueError(
+            "correlated needs four or more products, and a method other than 'max_correlation'. "
+            "Add an independent product, or leave out one of the pair."
+        )
+    if choices.thresholds and min(choices.thresholds) < 0:
+        raise ValueError(f"wet_threshold is an amount of rain, so not {min(choices.thresholds)}.")
+    declared = [units for units in products.units if units]
+    if "equal" in (choices.method, choices.fallback) and not all(
+        same_units(declared[0], units) for units in declared
+    ):
+        option = "method" if choices.method == "equal" else "fallback"
+        raise ValueError(
+            f"{option}='equal' averages the products as they are, but their units differ: "
+            f"{dict(zip(products.names, products.units, strict=True))}. Convert them with "
+            f"xcolloc.convert_units(), or choose another {option}."
+        )
+
+
+def _record(products: Products, choices: Choices) -> dict[str, Any]:
+    """The choices as attributes, from which ``saved_weights`` reads them again."""
+    attrs: dict[str, Any] = {
+        "xcolloc_content": "merge weights",
+        "reference": products.names[choices.reference],
+        "product_units": json.dumps(products.units),
+        "correlated": json.dumps([[products.names[i] for i in pair] for pair in choices.pairs]),
+    }
+    thresholds = dict(zip(products.names, choices.thresholds, strict=False)) or None
+    settings = {"wet_threshold": thresholds} | {
+        name: getattr(choices, name)
+        for name in ("fallback", "nonnegative", "keep_dry", "keep_mean")
+    }
+    return attrs | {"merge_options": json.dumps(settings)}

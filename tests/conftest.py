@@ -33,3 +33,16 @@ def no_compute():
             yield
 
     return context
+
+
+@pytest.fixture(params=["general", "tuned"])
+def loops(request, monkeypatch):
+    """Run a test with each kind of compiled loop, whatever the size of its data."""
+    size = 0 if request.param == "tuned" else float("inf")
+    monkeypatch.setattr("xcolloc.reduction.labelled.TUNED_FROM", size)
+
+
+@pytest.fixture
+def small_groups(monkeypatch):
+    """Make a short record stream through as many groups of chunks as a long one does."""
+    monkeypatch.setattr("xcolloc.reduction.streaming._GROUP_BYTES", 0)

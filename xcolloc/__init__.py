@@ -28,9 +28,13 @@ from xcolloc.soil.calibration import calibrate_sm2rain
 from xcolloc.soil.filtering import exponential_filter
 from xcolloc.soil.inversion import sm2rain
 from xcolloc.soil.loss import fit_loss_function
+from xcolloc.validation.diagnosing.diagnosis import Diagnosis, diagnose
+from xcolloc.validation.diagnosing.findings import Finding
 
 __all__ = [
     "Bootstrap",
+    "Diagnosis",
+    "Finding",
     "Flag",
     "__version__",
     "aggregate",
@@ -39,6 +43,7 @@ __all__ = [
     "categorical",
     "collocate",
     "convert_units",
+    "diagnose",
     "eivd",
     "exponential_filter",
     "extended",

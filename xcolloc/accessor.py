@@ -14,6 +14,7 @@ from xcolloc.estimators.summaries import rank, summary
 from xcolloc.estimators.triplets import triplets
 from xcolloc.merging.merging import merge
 from xcolloc.merging.weights import merge_weights
+from xcolloc.validation.diagnosing.diagnosis import diagnose
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,5 +49,6 @@ class CollocationAccessor:
     categorical = _method(categorical)
     merge = _method(merge)
     merge_weights = _method(merge_weights)
+    diagnose = _method(diagnose)
     summary = _method(summary)
     rank = _method(rank)

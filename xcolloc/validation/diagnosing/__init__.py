@@ -1,0 +1,1 @@
+"""The checks to make before believing a collocation result."""

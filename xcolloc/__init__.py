@@ -5,6 +5,7 @@ The names listed here are the public interface. The modules that define them are
 
 from xcolloc import accessor, synthetic  # noqa: F401
 from xcolloc._version import __version__
+from xcolloc.estimators.calibration import calibrate
 from xcolloc.estimators.categorical import categorical
 from xcolloc.estimators.extended import extended
 from xcolloc.estimators.instrumental import eivd, ivd, ivs
@@ -28,8 +29,11 @@ from xcolloc.soil.calibration import calibrate_sm2rain
 from xcolloc.soil.filtering import exponential_filter
 from xcolloc.soil.inversion import sm2rain
 from xcolloc.soil.loss import fit_loss_function
+from xcolloc.validation.decomposition import decompose
 from xcolloc.validation.diagnosing.diagnosis import Diagnosis, diagnose
 from xcolloc.validation.diagnosing.findings import Finding
+from xcolloc.validation.maps import compare_maps
+from xcolloc.validation.scores import scores
 
 __all__ = [
     "Bootstrap",
@@ -39,10 +43,13 @@ __all__ = [
     "__version__",
     "aggregate",
     "anomalies",
+    "calibrate",
     "calibrate_sm2rain",
     "categorical",
     "collocate",
+    "compare_maps",
     "convert_units",
+    "decompose",
     "diagnose",
     "eivd",
     "exponential_filter",
@@ -58,6 +65,7 @@ __all__ = [
     "quadruple",
     "rank",
     "regrid",
+    "scores",
     "sm2rain",
     "soil_water_balance",
     "summary",

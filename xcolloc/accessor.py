@@ -6,6 +6,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xcolloc.estimators.calibration import calibrate
 from xcolloc.estimators.categorical import categorical
 from xcolloc.estimators.extended import extended
 from xcolloc.estimators.instrumental import eivd, ivd, ivs
@@ -14,7 +15,9 @@ from xcolloc.estimators.summaries import rank, summary
 from xcolloc.estimators.triplets import triplets
 from xcolloc.merging.merging import merge
 from xcolloc.merging.weights import merge_weights
+from xcolloc.validation.decomposition import decompose
 from xcolloc.validation.diagnosing.diagnosis import diagnose
+from xcolloc.validation.scores import scores
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,6 +50,9 @@ class CollocationAccessor:
     multiple = _method(multiple)
     triplets = _method(triplets)
     categorical = _method(categorical)
+    calibrate = _method(calibrate)
+    decompose = _method(decompose)
+    scores = _method(scores)
     merge = _method(merge)
     merge_weights = _method(merge_weights)
     diagnose = _method(diagnose)

@@ -1,0 +1,163 @@
+"""Triple collocation with iterative calibration and the rejection of outliers."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.estimators.options import Model, Pool, Zeros, check_options, require_whole
+from xcolloc.estimators.products import select_products
+from xcolloc.estimators.results import MEANINGS, Meaning, assemble, label_statistics
+from xcolloc.kernels.outliers import Calibration
+from xcolloc.reduction.whole_series import solve_whole_series
+
+MOST_ITERATIONS = 1000
+_MEANINGS = MEANINGS | {
+    "n_rejected": Meaning("number of samples rejected as outliers", dim=None),
+    "n_iterations": Meaning("number of iterations of the calibration", dim=None),
+}
+
+
+def calibrate(
+    ds: xr.Dataset,
+    products: Sequence[str] | None = None,
+    *,
+    outlier_sigma: float | None = 4.0,
+    representativeness: float = 0.0,
+    ddof: int = 1,
+    max_iterations: int = 50,
+    dim: str = "time",
+    reference: str | None = None,
+    model: Model = "additive",
+    zeros: Zeros = "drop",
+    min_samples: int = 100,
+    significance: float | None = 0.05,
+    pool: Pool = None,
+) -> xr.Dataset:
+    """Calibrate three products against each other, rejecting outliers, and estimate their errors.
+
+    Starting from ``a = 1`` and ``b = 0``, each cell repeats these steps until ``a`` moves by less
+    than 1e-5 of itself, and the calibrated means by less than 1e-5 standard deviations:
+
+    1. Calibrate: ``z_i = (x_i - b_i) / a_i``.
+    2. Reject the samples at which any ``(z_i - z_j)**2`` exceeds ``outlier_sigma**2`` times its
+       mean over all samples.
+    3. Find ``a`` and ``b`` by triple collocation of the rest, with ``representativeness`` taken
+       out of the variances and the covariance of the first two products.
+
+    Unlike the other estimators, this one needs each cell's whole series, and has no bootstrap.
+    Chunked input is rechunked to series of a bounded number of cells. A record in chunks of time
+    with more than 2**28 values is read several times, a band of cells each time.
+
+    The test suits errors of even size, as those of wind are. In rainfall it rejects the heaviest
+    events, and the errors then describe only what is left.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A variable for each product.
+    products : list of str, optional
+        The three names, the coarsest last. By default every variable along ``dim``.
+    outlier_sigma : float or None
+        The limit of the test, above 1. None keeps every sample.
+    representativeness : float
+        The variance of the small-scale signal that the first two products resolve and the last
+        does not, in the first product's units squared (of its logs, in the multiplicative model).
+        It then counts as neither signal nor error: all results refer to the last product's scale.
+        It needs ``products``, to fix the order.
+    ddof : {1, 0}
+        Covariances divide by ``n - ddof``. KNMI's program uses 0.
+    max_iterations : int
+        Cells that need more are flagged ``not_converged``.
+    dim, reference, model, zeros, min_samples, significance, pool
+        As in :func:`extended`. ``min_samples`` counts the samples that are kept.
+
+    Returns
+    -------
+    Dataset
+        As from :func:`extended`, with ``scale = 1 / a`` and ``offset = -b / a``; and
+        ``n_rejected`` and ``n_iterations``. ``n_samples`` leaves out the rejected. A cell whose
+        ``representativeness`` exceeds its signal variance is flagged ``out_of_range``.
+
+    References
+    ----------
+    Stoffelen (1998), in the form of KNMI's program for the NWP SAF.
+
+    Examples
+    --------
+    >>> import xcolloc
+    >>> ds = xcolloc.synthetic.world(steps=5000, shape=(), error_std=[0.3, 0.5, 0.8]).products
+    >>> ds["b"][::250] = 25.0
+    >>> result = ds.tc.calibrate()
+    >>> int(result.n_rejected), result.error_std.values.round(1)
+    (20, array([0.3, 0.5, 0.8]))
+    """
+    chosen = select_products(ds, products, dim, method="calibrate", fewest=3)
+    options = check_options(
+        chosen,
+        model=model,
+        zeros=zeros,
+        min_samples=min_samples,
+        significance=significance,
+        pool=pool,
+        bootstrap=None,
+    )
+    settings = _check_settings(outlier_sigma, representativeness, ddof, max_iterations)
+    if representativeness and products is None:
+        raise ValueError(
+            "representativeness is the variance that the first two products share and the last "
+            f"lacks, so their order matters. Pass products=, with the coarsest of "
+            f"{list(chosen.names)} last."
+        )
+    index = chosen.index(reference, "reference")
+    calibration = Calibration(
+        **({"outlier_sigma": math.inf} | settings),
+        reference=index,
+        screen=options.screen,
+        logs=options.logs,
+        floor=options.zeros == "floor",
+    )
+    statistics = solve_whole_series(
+        calibration, calibration.rows(), chosen.arrays, dim=dim, pool=options.pool
+    )
+    variables = label_statistics(
+        statistics, chosen.units, chosen.units[index], logs=options.logs, meanings=_MEANINGS
+    )
+    attrs = {"reference": chosen.names[index], **options.attributes(), **settings}
+    return assemble(variables, chosen, "calibrate", attrs, pool=options.pool)
+
+
+def _check_settings(
+    outlier_sigma: Any, representativeness: Any, ddof: Any, max_iterations: Any
+) -> dict[str, Any]:
+    """The settings in types that netCDF can store; ``outlier_sigma`` only if there is a test."""
+    if outlier_sigma is not None and not (
+        isinstance(outlier_sigma, numbers.Real) and float(outlier_sigma) > 1
+    ):
+        raise ValueError(
+            f"outlier_sigma must be a number above 1, such as 4, or None to keep every sample, "
+            f"not {outlier_sigma!r}."
+        )
+    if not (
+        isinstance(representativeness, numbers.Real) and 0 <= float(representativeness) < math.inf
+    ):
+        shown = representativeness
+        shown = f"a {type(shown).__name__}" if getattr(shown, "ndim", 0) else repr(shown)
+        raise ValueError(
+            f"representativeness must be one variance, finite and not negative, not {shown}."
+        )
+    if require_whole("ddof", ddof, 0) > 1:
+        raise ValueError(f"ddof must be 1, or 0 as in KNMI's program, not {ddof!r}.")
+    if require_whole("max_iterations", max_iterations, 1) > MOST_ITERATIONS:
+        raise ValueError(
+            f"max_iterations={max_iterations} passes the limit of {MOST_ITERATIONS}. A cell that "
+            "has not settled by then never will; try another outlier_sigma."
+        )
+    test = {} if outlier_sigma is None else {"outlier_sigma": float(outlier_sigma)}
+    return test | {
+        "representativeness": float(representativeness),
+        "ddof": int(ddof),
+        "max_iterations": int(max_iterations),
+    }

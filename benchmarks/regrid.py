@@ -5,7 +5,7 @@ import xarray as xr
 import xarray_regrid  # noqa: F401
 
 from benchmarks.measure import best_times, report
-from xcolloc.prepare.regridding import regrid
+from xcolloc import regrid
 
 
 def fields(days: int) -> xr.DataArray:

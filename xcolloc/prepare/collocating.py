@@ -84,14 +84,14 @@ def collocate(
     Examples
     --------
     >>> import numpy as np, xarray as xr
-    >>> from xcolloc.prepare.collocating import collocate
+    >>> import xcolloc
     >>> def product(value, units, step, spacing):
     ...     time = xr.date_range("2020-01-01", "2020-01-11", freq=step, inclusive="left")
     ...     centres = np.arange(spacing / 2, 2, spacing)
     ...     coords = {"time": time, "lat": centres, "lon": centres}
     ...     return xr.DataArray(value, coords, list(coords), attrs={"units": units})
     >>> radar, model = product(0.25, "mm/hr", "h", 0.1), product(5.0, "mm/day", "D", 1.0)
-    >>> ds = collocate({"radar": radar, "model": model}, period="pentad")
+    >>> ds = xcolloc.collocate({"radar": radar, "model": model}, period="pentad")
     >>> ds["radar"].shape, ds["radar"].mean().round(6).item(), ds["radar"].units
     ((2, 2, 2), 6.0, 'mm/day')
     """

@@ -224,7 +224,8 @@ def _apart(places: dict[str, Place]) -> ValueError:
     lines = "\n".join(f"  {name}: {_extent(place)}" for name, place in places.items())
     return ValueError(
         f"The products cover no cell or station in common.\n{lines}\nOpen the same region of "
-        "each. If they do overlap, choose a finer grid or lower min_coverage."
+        "each. If they do overlap, choose a finer grid or lower min_coverage; an EASE grid ends "
+        "near 85 degrees."
     )
 
 

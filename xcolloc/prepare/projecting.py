@@ -37,10 +37,9 @@ def to_projected(obj: Labelled) -> Labelled:
     Examples
     --------
     >>> import numpy as np, xarray as xr
-    >>> from xcolloc.prepare.projecting import to_projected
-    >>> from xcolloc.prepare.regridding import regrid
+    >>> import xcolloc
     >>> field = xr.DataArray(np.ones((2, 2)), coords={"lat": [50.5, 51.5], "lon": [4.5, 5.5]})
-    >>> raster = to_projected(regrid(field, "ease2-36km"))
+    >>> raster = xcolloc.to_projected(xcolloc.regrid(field, "ease2-36km"))
     >>> raster.dims, np.unique(raster["y"].diff("y").round(2))
     (('y', 'x'), array([-36032.22]))
     """

@@ -56,14 +56,14 @@ def regrid(
     Examples
     --------
     >>> import numpy as np, xarray as xr
-    >>> from xcolloc.prepare.regridding import regrid
+    >>> import xcolloc
     >>> rain = xr.DataArray(
     ...     [[1.0, 3.0, 8.0, np.nan], [1.0, 3.0, np.nan, np.nan]],
     ...     coords={"lat": [0.25, 0.75], "lon": [0.25, 0.75, 1.25, 1.75]},
     ... )
-    >>> regrid(rain, 1.0).values
+    >>> xcolloc.regrid(rain, 1.0).values
     array([[ 2., nan]])
-    >>> regrid(rain, 1.0, min_coverage=0.25).values
+    >>> xcolloc.regrid(rain, 1.0, min_coverage=0.25).values
     array([[2., 8.]])
     """
     if not isinstance(obj, xr.DataArray | xr.Dataset):

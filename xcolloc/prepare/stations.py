@@ -39,10 +39,10 @@ def grid_stations(da: xr.DataArray, grid: GridLike, *, min_stations: int = 1) ->
     Examples
     --------
     >>> import xarray as xr
-    >>> from xcolloc.prepare.stations import grid_stations
+    >>> import xcolloc
     >>> where = {"lat": ("station", [12.1, 12.7, 12.4]), "lon": ("station", [1.2, 1.6, 2.5])}
     >>> gauges = xr.DataArray([2.0, 4.0, 9.0], dims="station", coords=where)
-    >>> cells = grid_stations(gauges, 1.0, min_stations=2)
+    >>> cells = xcolloc.grid_stations(gauges, 1.0, min_stations=2)
     >>> cells.values, cells["n_stations"].values
     (array([[ 3., nan]]), array([[2, 1]], dtype=int32))
     """

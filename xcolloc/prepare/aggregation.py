@@ -12,7 +12,13 @@ import xarray as xr
 from xcolloc.prepare.axes import Labelled, bounds_name, name_axes
 from xcolloc.prepare.calendars import HOUR, SECOND, show
 from xcolloc.prepare.conventions import is_amount, is_depth, time_method
-from xcolloc.prepare.intervals import Intervals, time_intervals, timed_variables, with_intervals
+from xcolloc.prepare.intervals import (
+    Intervals,
+    as_values,
+    time_intervals,
+    timed_variables,
+    with_intervals,
+)
 from xcolloc.prepare.labels import SETTLE, warn
 from xcolloc.prepare.period_totals import Plan, reduce_periods
 from xcolloc.prepare.periods import Fixed, Period, parse_period
@@ -90,9 +96,11 @@ def aggregate(
     check_share("min_coverage", min_coverage)
 
     def one(da: Any) -> xr.DataArray:
-        prepared = with_intervals(da)
-        if isinstance(prepared, xr.Dataset):
-            prepared = prepared[timed_variables(prepared)[0]]
+        if isinstance(da, xr.Dataset):
+            (name,) = timed_variables(da)
+            prepared = with_intervals(da.assign({name: as_values(da[name])}))[name]
+        else:
+            prepared = with_intervals(as_values(da))
         return _aggregate(prepared, period, how, min_coverage, origin)
 
     obj = checked_numbers(obj, "aggregate")
@@ -149,6 +157,10 @@ def _aggregate(
     periods = Intervals(edges[:-1], edges[1:], steps.calendar)
     variable = da.variable.transpose("time", ...)
     same = np.array_equal([steps.starts, steps.ends], [periods.starts, periods.ends])
+    if same and is_depth(da.attrs) and time_method(da.attrs) != "mean" and how == "mean":
+        # The mean of one depth is still the depth of its step, whatever the step's length.
+        attrs["cell_methods"] = da.attrs.get("cell_methods", "")
+        attrs = {key: value for key, value in attrs.items() if key != "cell_methods" or value}
     if same and (how == "mean" or per is None):
         data = variable.data.astype(float_type(da.dtype), copy=False)
     else:

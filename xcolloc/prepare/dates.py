@@ -181,7 +181,7 @@ def _date_of(fields: dict[str, str], step: Any) -> tuple[int, str | None]:
     tick = date_tick(f"{fields['Y']}-{fields.get('m', 1)}-{day}T{clock}", DATETIME64)
     if "j" in fields:
         tick += (int(fields["j"]) - 1) * DAY
-        if not 1 <= int(fields["j"]) <= pd.Timestamp(int(fields["Y"]), 12, 31).dayofyear:
+        if not 1 <= int(fields["j"]) <= pd.Timestamp(int(fields["Y"]), 12, 31).day_of_year:
             raise ValueError(f"{fields['Y']} has no day {fields['j']}. Pass time_from_name=.")
     return tick, None if fields.keys() & {"d", "j", "part"} else "MS"
 

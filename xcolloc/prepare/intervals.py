@@ -128,7 +128,7 @@ def with_intervals(obj: Labelled, *, stamp: str | None = None, step: Any = None)
     """Relabel ``time`` to the starts of the intervals and attach ``interval_length``.
 
     The axis is renamed to ``time`` and sorted; a scalar time becomes a dimension, and time
-    bounds are dropped. The values pass through `as_values`.
+    bounds are dropped. ERA5's monthly ``m`` is spelled out as ``m/day``.
     The arguments are those of `time_intervals`.
     """
     obj = name_axes(obj, only=("time",))
@@ -139,9 +139,10 @@ def with_intervals(obj: Labelled, *, stamp: str | None = None, step: Any = None)
         obj = obj.isel(time=np.argsort(ticks, kind="stable"))
     coords = time_intervals(obj, stamp=stamp, step=step).coords()
     if isinstance(obj, xr.DataArray):
-        obj = as_values(obj)
+        obj = obj.assign_attrs(_step_units(obj))
     else:
-        obj = obj.assign({name: as_values(obj[name]) for name in timed_variables(obj)})
+        names = timed_variables(obj)
+        obj = obj.assign({name: obj[name].assign_attrs(_step_units(obj[name])) for name in names})
     return obj.drop_vars([bounds_name(obj["time"]), LENGTH], errors="ignore").assign_coords(coords)
 
 

@@ -251,14 +251,14 @@ def _codings(headers: list[Header], name: str, fill_value: Any) -> list[Coding]:
 def _check_sample(stack: Stack, first: Header, name: str, attrs: dict[Any, Any]) -> None:
     """Say now what the first steps show about fill values; later chunks speak when computed."""
     found: dict[float, int] = {}
-    values = stack.sample(0, int(np.clip(250_000 // stack.sample_cells, 1, 4)), found)
+    file, values = stack.first_steps(found)
     if found:
-        warn(undeclared_message(name, list(found), f" in {os.path.basename(first.path)}"))
+        warn(undeclared_message(name, list(found), f" in {file}"))
         stack.announce(list(found))
     lowest = np.fmin.reduce(values, axis=None)
     if is_rain(first.name, attrs) and lowest <= -1 and lowest == np.round(lowest, 1):
         warn(
-            f"{name} holds {lowest:g} in {os.path.basename(first.path)}, which cannot be rain. "
+            f"{name} holds {lowest:g} in {file}, which cannot be rain. "
             f"If it marks missing values, pass fill_value={lowest:g}."
         )
 

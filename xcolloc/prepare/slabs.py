@@ -98,6 +98,11 @@ class Stack:
         times = self._times(slice(start, stop))
         return np.concatenate([self._slab(*time, space).load(found) for time in times])
 
+    def first_steps(self, found: dict[float, int]) -> tuple[str, np.ndarray]:
+        """The name of the earliest file, and a small `sample` of it."""
+        file, cut = self._times(slice(max(250_000 // self.sample_cells, 1)))[0]
+        return os.path.basename(self._headers[file].path), self.sample(0, cut.size, found)
+
     def lazy(self) -> Any:
         """The dask array of all steps."""
         import dask.array
@@ -113,7 +118,8 @@ class Stack:
             space = tuple(cuts[k] for cuts, k in zip(self._space, place, strict=True))
             for number, time in enumerate(times):
                 graph[name, *(number, *place)[lead:]] = (_load, self._slab(*time, space))
-        sizes = [tuple(cut.size for _, cut in cuts) for cuts in (times, *self._space)][lead:]
+        axes: list[list[tuple[Any, Cut]]] = [times, *self._space]
+        sizes = [tuple(cut.size for _, cut in cuts) for cuts in axes[lead:]]
         return dask.array.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), self.dtype))
 
     def _times(self, part: slice) -> list[tuple[int, Cut]]:

@@ -16,7 +16,13 @@ from xcolloc.prepare.axes import name_axes
 from xcolloc.prepare.common_place import Placing, in_common_place
 from xcolloc.prepare.common_time import common_timeline, step_name
 from xcolloc.prepare.common_units import RATE, amounts_among, in_common_units
-from xcolloc.prepare.intervals import LENGTH, time_intervals, timed_variables, with_intervals
+from xcolloc.prepare.intervals import (
+    LENGTH,
+    as_values,
+    time_intervals,
+    timed_variables,
+    with_intervals,
+)
 from xcolloc.prepare.opening import open_product
 from xcolloc.prepare.places import NoPlaceError, Place, read_place, read_values, with_place_coords
 from xcolloc.prepare.regridding import check_method
@@ -184,9 +190,10 @@ def _read(name: str, product: Any) -> tuple[xr.DataArray, Place | None]:
                 f"The Dataset has the variables {names} along time. Select one, as in "
                 "ds['precip'], or drop the others."
             )
-        da = with_intervals(product.assign({names[0]: _unread(product[names[0]])}))[names[0]]
+        values = as_values(_unread(product[names[0]]))
+        da = with_intervals(product.assign({names[0]: values}))[names[0]]
     else:
-        da = with_intervals(_unread(product if product.name else product.rename(name)))
+        da = with_intervals(as_values(_unread(product if product.name else product.rename(name))))
     needless = [n for n, c in da.coords.items() if "time" in c.dims and n not in ("time", LENGTH)]
     return da.drop_vars(needless).transpose("time", ...), place
 

@@ -14,10 +14,12 @@ from xcolloc.soil.inversion import sm2rain
 N_DAYS, SHAPE = 1826, (40, 50)
 
 _MEMORY = """
-import dask, dask.array, xarray as xr
+import dask, dask.array, numpy as np, xarray as xr
 from xcolloc.soil.balance import soil_water_balance
 from xcolloc.soil.inversion import sm2rain
-values = dask.array.random.default_rng(0).random(({n}, 100, 180), "f4", chunks=(30, -1, -1))
+def read(block, block_id=None):
+    return np.random.default_rng(block_id[0]).random(block.shape, "f4")
+values = dask.array.empty(({n}, 100, 180), chunks=(30, -1, -1)).map_blocks(read, dtype="f4")
 cube = xr.DataArray(values, {{"time": xr.date_range("2000", periods={n})}}, ("time", "y", "x"))
 with dask.config.set(num_workers=4):
     {call}.sum().compute()

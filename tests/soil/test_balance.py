@@ -40,7 +40,7 @@ def test_saturation_stays_within_its_limits():
     assert_allclose(soil_water_balance(rain([0, 0, 0]), drainage=1000)[1:], 0)
 
 
-@pytest.mark.parametrize("fill", [np.nan, -9999])
+@pytest.mark.parametrize("fill", [np.nan, -99])
 def test_a_short_gap_is_dry_and_a_long_one_restarts(fill):
     dry = soil_water_balance(rain([9, 0, 0, 3, 1]))
     gappy = rain([9, fill, fill, 3, 1])

@@ -60,3 +60,20 @@ def test_sm2rain_filters_before_it_inverts(readings):
 def test_refuses_a_time_that_is_not_positive(readings, memory):
     with pytest.raises(ValueError, match="characteristic_time"):
         exponential_filter(readings, characteristic_time=memory)
+
+
+def test_the_record_is_not_read_far_ahead_of_the_recursion():
+    record = xr.DataArray(np.linspace(0, 1, 40), {"time": pd.date_range("2020", periods=40)})
+    read = []
+
+    def note(block, block_id=None):
+        read.append(block_id[0])
+        if block_id[0] == 9:
+            raise OSError("unreadable")
+        return block
+
+    lazy = record.chunk(time=1)
+    lazy = lazy.copy(data=lazy.data.map_blocks(note, meta=np.empty(0)))
+    with pytest.raises(OSError, match="unreadable"):
+        exponential_filter(lazy, characteristic_time=2).compute(num_workers=40)
+    assert max(read) < 14

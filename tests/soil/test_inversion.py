@@ -137,7 +137,7 @@ def test_percent(units):
     + [{"units": "1", "standard_name": "volume_fraction_of_condensed_water_in_soil"}],
 )
 def test_water_content_is_rescaled_without_its_fill_values(attrs):
-    rain = sm2rain(series([0.1, 0.2, -9999, 0.3, 1e20, 0.3], **attrs))
+    rain = sm2rain(series([0.1, 0.2, -99, 0.3, 1e30, 0.3], **attrs))
     assert_allclose(rain, plain.depths(np.array([0, 0.5, 0.75, 1, 1, 1])))
 
 

@@ -13,9 +13,8 @@ import numpy as np
 from xcolloc.kernels.flags import Flag
 
 MAX_ITERATIONS = 200
-_TOLERANCE = 1e-7  # of the relative fall in the sum of squares
-_STARTS = 7
-_SCAN_STEPS = 2
+_TOLERANCE = 1e-8  # of the relative fall in the sum of squares
+_MAX_STARTS = 12
 
 _TOO_FEW_SAMPLES = int(Flag.too_few_samples)
 _CONSTANT = int(Flag.constant)
@@ -38,24 +37,31 @@ def raise_to(logs: np.ndarray, exponent: float, powers: np.ndarray) -> None:
         powers[i] = y
 
 
-@vectorised
-def _columns(
-    steps: np.ndarray,
+@numba.njit(inline="always")
+def _terms(
+    rise: np.ndarray,
+    half: np.ndarray,
     logs: np.ndarray,
     powers: np.ndarray,
     capacity: float,
     drainage: float,
-    columns: np.ndarray,
-) -> None:
-    """A, B and C at each step. ``steps`` holds the rise and half the length, or 0 where unused."""
+    i: int,
+) -> tuple[float, float, float]:
+    """A, B and C of one step. Its rise and half its length are 0 if it is not used."""
+    before, after = powers[i], powers[i + 1]
+    drained = half[i] * (before + after)
+    change = half[i] * (before * logs[i] + after * logs[i + 1])
+    wet = 1.0 if capacity * rise[i] + drainage * drained > 0 else 0.0
+    return wet * rise[i], wet * drained, wet * change
+
+
+@vectorised
+def _columns(cell: tuple, capacity: float, drainage: float) -> None:
+    steps, logs, _, _, powers, columns, _ = cell
     rise, half = steps[0], steps[1]
     a, b, c = columns[0], columns[1], columns[2]
     for i in range(rise.size):
-        before, after = powers[i], powers[i + 1]
-        drained = half[i] * (before + after)
-        change = half[i] * (before * logs[i] + after * logs[i + 1])
-        wet = 1.0 if capacity * rise[i] + drainage * drained > 0 else 0.0
-        a[i], b[i], c[i] = wet * rise[i], wet * drained, wet * change
+        a[i], b[i], c[i] = _terms(rise, half, logs, powers, capacity, drainage, i)
 
 
 @compiled
@@ -71,14 +77,21 @@ def _sum_periods(columns: np.ndarray, spans: np.ndarray, totals: np.ndarray) -> 
 
 
 @vectorised
-def _normal_equations(
-    totals: np.ndarray, rain: np.ndarray, capacity: float, drainage: float, out: np.ndarray
-) -> float:
+def _normal_equations(cell: tuple, capacity: float, drainage: float, out: np.ndarray) -> float:
     """Products of A, B and C with each other and with the residual; the sum of squares."""
     aa = ab = ac = bb = bc = cc = ar = br = cr = rr = 0.0
+    steps, logs, rain, spans, powers, columns, totals = cell
+    summed = spans.size > 0
+    if summed:
+        _columns(cell, capacity, drainage)
+        _sum_periods(columns, spans, totals)
+    rise, half = steps[0], steps[1]
     first, second, third = totals[0], totals[1], totals[2]
     for i in range(rain.size):
-        a, b, c = first[i], second[i], third[i]
+        if summed:
+            a, b, c = first[i], second[i], third[i]
+        else:
+            a, b, c = _terms(rise, half, logs, powers, capacity, drainage, i)
         r = rain[i] - capacity * a - drainage * b
         aa += a * a
         ab += a * b
@@ -104,6 +117,8 @@ def _bounded_step(equations: np.ndarray, box: np.ndarray, step: np.ndarray) -> f
     step[0] = step[1] = step[2] = 0.0
     for face in range(27):
         sides = (face % 3, face // 3 % 3, face // 9)  # free, at the lower end, at the upper end
+        if box[2, 0] == box[2, 1] and sides[2] != 1:
+            continue
         for i in range(3):
             for j in range(4):
                 system[i, j] = equations[i, j] if sides[i] == 0 else 0.0
@@ -143,89 +158,117 @@ def _bounded_step(equations: np.ndarray, box: np.ndarray, step: np.ndarray) -> f
 
 
 @compiled
-def _evaluate_at_powers(
-    cell: tuple, capacity: float, drainage: float, equations: np.ndarray
-) -> float:
-    steps, logs, rain, spans, powers, columns, totals = cell
-    _columns(steps, logs, powers, capacity, drainage, columns)
-    if spans.size:
-        _sum_periods(columns, spans, totals)
-    return _normal_equations(totals, rain, capacity, drainage, equations)
-
-
-@compiled
 def _evaluate(
     cell: tuple, capacity: float, drainage: float, exponent: float, equations: np.ndarray
 ) -> float:
     raise_to(cell[1], exponent, cell[4])
-    return _evaluate_at_powers(cell, capacity, drainage, equations)
+    return _normal_equations(cell, capacity, drainage, equations)
 
 
 @compiled
-def _descend(cell: tuple, bounds: np.ndarray, point: np.ndarray, max_iterations: int) -> float:
-    """Move ``point`` to the nearest minimum; return its sum of squares, or NaN."""
-    equations, box, step = np.empty((3, 4)), np.empty((3, 2)), np.empty(3)
-    cost = _evaluate(cell, point[0], point[1], point[2], equations)
+def _linearise(equations: np.ndarray, drainage: float, bend: float, out: np.ndarray) -> None:
+    """Normal equations for steps in capacity, drainage * exp(bend * step in exponent), exponent."""
+    for j in range(4):
+        out[0, j], out[1, j] = equations[0, j], equations[1, j]
+        out[2, j] = drainage * (equations[2, j] - bend * equations[1, j])
+    for i in range(3):
+        out[i, 2] = drainage * (out[i, 2] - bend * out[i, 1])
+
+
+@compiled
+def _own_curvature(system: np.ndarray) -> float:
+    """Curvature along the exponent that the other two parameters cannot make up for."""
+    aa, ab, ac, bb, bc = system[0, 0], system[0, 1], system[0, 2], system[1, 1], system[1, 2]
+    shared = (bb * ac * ac - 2 * ab * ac * bc + aa * bc * bc) / (aa * bb - ab * ab)
+    return system[2, 2] - shared if shared < system[2, 2] else 0.0
+
+
+@compiled
+def _descend(
+    cell: tuple, bounds: np.ndarray, point: np.ndarray, max_iterations: int
+) -> tuple[float, bool]:
+    """Move ``point`` to the nearest minimum; return its sum of squares and whether it got there.
+
+    Steps bend along the valley in which drainage * s**exponent stays constant at a typical s.
+    With noisy data Gauss-Newton misjudges the curvature along it, and would zigzag;
+    ``stiffness`` is the share that was found to be missing.
+    """
+    equations, system = np.empty((3, 4)), np.empty((3, 4))
+    box, step = np.empty((3, 2)), np.empty(3)
+    cost, stiffness = _evaluate(cell, point[0], point[1], point[2], equations), 0.0
     for _ in range(max_iterations):
         capacity, drainage, exponent = point[0], point[1], point[2]
-        mean_log = equations[1, 2] / equations[1, 1] if equations[1, 1] > 0 else 0.0
         for i in range(3):
             box[i, 0], box[i, 1] = bounds[i, 0] - point[i], bounds[i, 1] - point[i]
-            equations[i, 2] *= drainage
-        for j in range(4):
-            equations[2, j] *= drainage
         box[2, 0], box[2, 1] = max(box[2, 0], -exponent / 2), min(box[2, 1], exponent)
-        if _bounded_step(equations, box, step) <= _TOLERANCE * cost:
-            return cost
-        # Follow the valley along which drainage * s**exponent stays constant.
-        bend = mean_log if box[1, 0] < step[1] < box[1, 1] else 0.0
-        length, improved = 1.0, False
-        while length > 1e-3 and not improved:
-            turn = bend * length * step[2]
+        bend = equations[1, 2] / equations[1, 1] if equations[1, 1] > 0 else 0.0
+        while True:
+            _linearise(equations, drainage, bend, system)
+            curvature = _own_curvature(system)
+            system[2, 2] += stiffness * curvature
+            box[1, 0] = -drainage if bend else bounds[1, 0] - drainage
+            box[1, 1] = 1e9 * drainage if bend else bounds[1, 1] - drainage
+            fall = _bounded_step(system, box, step)
+            reached = (drainage + step[1]) * np.exp(-bend * step[2])
+            if bend == 0 or (drainage > 0 and bounds[1, 0] <= reached <= bounds[1, 1]):
+                break
+            bend = 0.0  # along a bound of the drainage, steps are straight
+        if fall <= _TOLERANCE * cost:
+            return cost, True
+        length, new_cost = 1.0, np.inf
+        while not new_cost < cost:
+            if length < 1e-3:  # the minimum is at a kink, where a step's rain reaches zero
+                point[0], point[1], point[2] = capacity, drainage, exponent
+                return cost, True
             point[0] = capacity + length * step[0]
-            point[1] = (drainage + length * step[1] + drainage * turn) * np.exp(-turn)
+            point[1] = (drainage + length * step[1]) * np.exp(-bend * length * step[2])
             point[2] = exponent + length * step[2]
             for i in range(3):
                 point[i] = min(max(point[i], bounds[i, 0]), bounds[i, 1])
             new_cost = _evaluate(cell, point[0], point[1], point[2], equations)
-            improved = new_cost < cost
+            if length == 1 and curvature * step[2] ** 2 > 0.1 * fall / (1 + stiffness):
+                missing = (new_cost - cost + fall) / (curvature * step[2] ** 2)
+                stiffness = min(max(stiffness + missing, 0.0), 3.0)
             length /= 3
-        if not improved:  # the minimum is at a kink, where a step's rain reaches zero
-            point[0], point[1], point[2] = capacity, drainage, exponent
-            return cost
-        if cost - new_cost <= _TOLERANCE * cost:
-            return new_cost
+        if cost - new_cost <= _TOLERANCE * cost and fall <= 100 * _TOLERANCE * cost:
+            return new_cost, True
         cost = new_cost
-    return np.nan
+    return cost, False
 
 
 @compiled
-def _fit(cell: tuple, bounds: np.ndarray, best: np.ndarray, max_iterations: int) -> float:
-    """Scan the exponent, and descend from each dip of the scan."""
+def _fit(cell: tuple, bounds: np.ndarray, best: np.ndarray, max_iterations: int) -> bool:
+    """Scan the exponent by doubling it, and descend from each dip. Return whether it converged."""
+    logs, powers = cell[1], cell[4]
     equations, box, step = np.empty((3, 4)), np.zeros((3, 2)), np.empty(3)
-    starts, costs = np.empty((_STARTS, 3)), np.full(_STARTS + 2, np.inf)
-    highest = bounds[2, 1]
-    lowest = max(bounds[2, 0], min(0.5, highest / 4))
-    for k in range(_STARTS):
-        exponent = lowest * (highest / lowest) ** (k / (_STARTS - 1))
-        raise_to(cell[1], exponent, cell[4])
-        point = starts[k]
-        point[0], point[1], point[2] = 1.0, 0.0, exponent  # wet steps are those that rise
-        for _ in range(_SCAN_STEPS):
-            cost = _evaluate_at_powers(cell, point[0], point[1], equations)
+    starts, costs = np.empty((_MAX_STARTS, 3)), np.full(_MAX_STARTS + 2, np.inf)
+    exponent, count = bounds[2, 1], 1
+    while count < _MAX_STARTS and exponent / 2 >= max(bounds[2, 0], min(0.5, bounds[2, 1] / 4)):
+        exponent, count = exponent / 2, count + 1
+    raise_to(logs, exponent, powers)
+    point = np.array([1.0, 0.0, exponent])  # at first, the wet steps are those that rise
+    for k in range(count):
+        for _ in range(1 if k else 2):
+            cost = _normal_equations(cell, point[0], point[1], equations)
             for i in range(2):
                 box[i, 0], box[i, 1] = bounds[i, 0] - point[i], bounds[i, 1] - point[i]
             costs[k + 1] = cost - _bounded_step(equations, box, step)
-            for i in range(3):
+            for i in range(2):
                 point[i] = min(max(point[i] + step[i], bounds[i, 0]), bounds[i, 1])
-    least = np.inf
-    for k in range(_STARTS):
+        starts[k, 0], starts[k, 1], starts[k, 2] = point[0], point[1], point[2]
+        if equations[1, 1] > 0:  # keep the drainage at a typical saturation
+            point[1] *= np.exp(-point[2] * equations[1, 2] / equations[1, 1])
+        point[1], point[2] = min(point[1], bounds[1, 1]), 2 * point[2]
+        for i in range(powers.size):
+            powers[i] = max(powers[i] * powers[i], 1e-30)
+    least, converged = np.inf, False
+    for k in range(count):
         if costs[k] > costs[k + 1] <= costs[k + 2]:
-            cost = _descend(cell, bounds, starts[k], max_iterations)
+            cost, arrived = _descend(cell, bounds, starts[k], max_iterations)
             if cost < least:
-                least = cost
+                least, converged = cost, arrived
                 best[0], best[1], best[2] = starts[k, 0], starts[k, 1], starts[k, 2]
-    return least
+    return converged
 
 
 @vectorised
@@ -250,10 +293,11 @@ def _correlation(
 
 @compiled
 def calibrate(
-    rises: np.ndarray,
-    logs: np.ndarray,
+    levels: np.ndarray,
+    log_levels: np.ndarray,
+    frozen: np.ndarray,
     days: np.ndarray,
-    depths: np.ndarray,
+    rates: np.ndarray,
     spans: np.ndarray,
     bounds: np.ndarray,
     min_rise: float,
@@ -263,44 +307,56 @@ def calibrate(
 ) -> None:
     """Fit each cell. ``out`` gets the parameters, correlation, RMSE, sample count and flag.
 
-    ``rises`` (cell, step) is NaN where a step is unusable, and ``logs`` (cell, edge) is finite.
-    ``depths`` (cell, period) is the rain over the steps from ``spans[:, 0]`` to ``spans[:, 1]``.
+    ``levels`` (edge, cell) may be NaN, but ``log_levels`` is finite. ``rates`` (period, cell) is
+    the rain over the steps from ``spans[:, 0]`` to ``spans[:, 1]``.
     """
     n_steps, n_periods = days.size, spans.shape[0]
     steps, columns = np.zeros((2, n_steps)), np.empty((3, n_steps))
-    rain, used, powers = np.empty(n_periods), np.empty(n_periods), np.empty(n_steps + 1)
+    rain, used = np.empty(n_periods), np.empty(n_periods)
+    logs, powers = np.empty(n_steps + 1), np.empty(n_steps + 1)
     summed = n_periods < n_steps
     totals = np.empty((3, n_periods)) if summed else columns
+    cell = (steps, logs, rain, spans if summed else spans[:0], powers, columns, totals)
     best, equations = np.empty(3), np.empty((3, 4))
-    for index in range(rises.shape[0]):
-        count, least_rain, most_rain, moves = 0, np.inf, -np.inf, False
+    period_of, lengths = np.full(n_steps, n_periods, np.uint32), np.zeros(n_periods)
+    for period in range(n_periods):
+        for i in range(spans[period, 0], spans[period, 1]):
+            period_of[i] = period
+            lengths[period] += days[i]
+    usable = np.zeros(n_periods + 1, np.bool_)  # the last stands for steps in no period
+    for index in range(levels.shape[1]):
         for period in range(n_periods):
-            depth = total = depths[index, period]
-            for i in range(spans[period, 0], spans[period, 1]):
-                total += rises[index, i]
-            usable = np.isfinite(total)
-            for i in range(spans[period, 0], spans[period, 1]):
-                rise = rises[index, i]
-                counted = usable & (rise > min_rise)
-                steps[0, i] = rise if counted else 0.0
-                steps[1, i] = days[i] / 2 if counted else 0.0
-                moves |= counted & (abs(rise) > 1e-12)
-            rain[period], used[period] = depth if usable else 0.0, 1.0 if usable else 0.0
-            if usable:
-                count += 1
-                least_rain, most_rain = min(least_rain, depth), max(most_rain, depth)
+            rain[period] = rates[period, index] * lengths[period]
+            usable[period] = np.isfinite(rain[period])
+        logs[0] = log_levels[0, index]
+        for i in range(n_steps):
+            steps[0, i] = levels[i + 1, index] - levels[i, index]
+            logs[i + 1] = log_levels[i + 1, index]
+            if np.isnan(steps[0, i]) | frozen[i, index]:
+                usable[period_of[i]] = False
+        count, moves, varies, some_rain = 0, False, False, rain[np.argmax(usable) % n_periods]
+        for i in range(n_steps):
+            rise, half = steps[0, i], days[i] / 2
+            counted = usable[period_of[i]] & (rise > min_rise)
+            steps[0, i], steps[1, i] = rise if counted else 0.0, half if counted else 0.0
+            moves |= counted & (abs(rise) > 1e-12)
+        for period in range(n_periods):
+            depth, known = rain[period], usable[period]
+            rain[period], used[period] = depth if known else 0.0, 1.0 if known else 0.0
+            varies |= known & (abs(depth - some_rain) > 1e-12 * abs(some_rain))
+            count += known
         out[5, index], out[6, index] = count, 0
         if count < min_samples:
             out[6, index] = _TOO_FEW_SAMPLES
             continue
-        if not moves or least_rain == most_rain:
+        if not (moves and varies):
             out[6, index] = _CONSTANT
             continue
-        cell = (steps, logs[index], rain, spans if summed else spans[:0], powers, columns, totals)
-        if not np.isfinite(_fit(cell, bounds, best, max_iterations)):
+        if not _fit(cell, bounds, best, max_iterations):
             out[6, index] = _NOT_CONVERGED
             continue
         cost = _evaluate(cell, best[0], best[1], best[2], equations)
         out[0, index], out[1, index], out[2, index] = best[0], best[1], best[2]
+        _columns(cell, best[0], best[1])
         out[3, index] = _correlation(totals, rain, used, best[0], best[1])
         out[4, index] = np.sqrt(cost / count)

@@ -6,17 +6,14 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.calendars import DAY, SECOND
+from xcolloc.prepare.cell_blocks import in_sequence
 from xcolloc.prepare.intervals import Intervals
-from xcolloc.soil.blocks import in_sequence
+from xcolloc.prepare.records import cell_coords, check_number, describe, rain_rates
+from xcolloc.prepare.spans import float_type
 from xcolloc.soil.inputs import (
     Duration,
     Parameter,
-    cell_coords,
-    check_number,
-    describe,
-    float_type,
     parameter_map,
-    rain_rates,
     seconds_of,
     soil_maps,
     unpack_soil,
@@ -91,7 +88,7 @@ def soil_water_balance(
         [rain],
         [*maps, start.where(start <= 1)],
         [np.nan, 0.0],
-        float_type(rainfall),
+        float_type(rainfall.dtype),
     )
     attrs = describe(
         rain,

@@ -10,21 +10,19 @@ import xarray as xr
 from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
 from xcolloc.prepare.aggregation import aggregate
 from xcolloc.prepare.calendars import DAY, SECOND, from_ticks, show
+from xcolloc.prepare.cell_blocks import at_each_cell, on_whole_series
 from xcolloc.prepare.intervals import Intervals, time_intervals
 from xcolloc.prepare.periods import Period, parse_period
-from xcolloc.soil.blocks import at_each_cell, on_whole_series
-from xcolloc.soil.inputs import (
-    UNITS,
-    Duration,
-    Parameter,
+from xcolloc.prepare.records import (
     cell_coords,
+    check_calendars,
     check_number,
     describe,
     on_cells,
     rain_rates,
     recorded,
-    seconds_of,
 )
+from xcolloc.soil.inputs import UNITS, Duration, Parameter, seconds_of
 from xcolloc.soil.inversion import rise_threshold
 from xcolloc.soil.readings import Readings, SaturationRange, levels_at, read_saturation
 
@@ -196,7 +194,7 @@ def _rain_by_period(
 ) -> tuple[xr.DataArray, Intervals]:
     """Mean rates in mm/day over the periods that are scored."""
     rain, intervals = rain_rates(rainfall)
-    readings.check_calendar(intervals.calendar)
+    check_calendars(soil_moisture=readings.calendar, rainfall=intervals.calendar)
     own = intervals.step
     if period is not None:
         period = parse_period(period, intervals.calendar, origin)
@@ -249,19 +247,14 @@ def _calibrate(
 
     max_gap, min_rise, min_samples, significance = options
     levels, frozen = levels_at(edges, max_gap, seconds, *tiles[:-1])
-    levels = np.ascontiguousarray(levels.T)
-    rises = np.diff(levels)
-    if frozen.any():
-        rises[frozen.T] = np.nan
-    logs = np.log(np.fmax(levels, 1e-300, out=levels), out=levels)
-    days = np.diff(edges) * SECOND / DAY
-    depths = np.multiply(tiles[-1].T, np.diff(edges[spans]).T * SECOND / DAY, order="C")
-    rows = np.full((len(_ROWS), len(levels)), np.nan)
+    logs = np.fmax(levels, 1e-300)
+    rows = np.full((len(_ROWS), levels.shape[1]), np.nan)
     sm2rain_fit.calibrate(
-        rises,
-        logs,
-        days,
-        depths,
+        levels,
+        np.log(logs, out=logs),
+        frozen,
+        np.diff(edges) * SECOND / DAY,
+        tiles[-1],
         spans.copy(),
         limits.copy(),
         min_rise,
@@ -277,6 +270,6 @@ def _calibrate(
             score = correlation * np.sqrt(freedom / np.maximum(1 - correlation**2, 0))
         flag[(flag == 0) & (2 * stdtr(freedom, -score) > significance)] = Flag.not_significant
     rows[:5, flag != 0] = np.nan
-    on_bound = np.isclose(rows[:3, None], limits[:, :, None], rtol=1e-9, atol=1e-12).any(axis=1)
+    on_bound = (abs(rows[:3, None] - limits[:, :, None]) <= 1e-9 * rows[:3, None]).any(axis=1)
     rows[7] = on_bound[limits[:, 0] < limits[:, 1]].any(axis=0)
     return rows

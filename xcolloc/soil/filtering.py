@@ -2,7 +2,9 @@
 
 import xarray as xr
 
-from xcolloc.soil.inputs import Duration, Parameter, describe, float_type
+from xcolloc.prepare.records import describe
+from xcolloc.prepare.spans import float_type
+from xcolloc.soil.inputs import Duration, Parameter
 from xcolloc.soil.readings import timed_readings
 
 
@@ -50,7 +52,7 @@ def exponential_filter(
     readings = timed_readings(soil_moisture, observed_at, characteristic_time)
     source, data = readings.source, readings.data
     series = [data[name] for name in ("moisture", "delay") if name in data]
-    values = readings.filtered(series, data["memory"], float_type(source))
+    values = readings.filtered(series, data["memory"], float_type(source.dtype))
     attrs = {key: source.attrs[key] for key in ("cell_methods",) if key in source.attrs}
     attrs |= describe(
         source,

@@ -8,19 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.calendars import DAY, SECOND
+from xcolloc.prepare.cell_blocks import Window, in_windows, time_edges
 from xcolloc.prepare.intervals import Intervals
-from xcolloc.soil.blocks import Window, in_windows, time_edges
-from xcolloc.soil.inputs import (
-    Duration,
-    Parameter,
-    cell_coords,
-    check_number,
-    describe,
-    float_type,
-    seconds_of,
-    soil_maps,
-    unpack_soil,
-)
+from xcolloc.prepare.records import cell_coords, check_number, describe
+from xcolloc.prepare.spans import float_type
+from xcolloc.soil.inputs import Duration, Parameter, seconds_of, soil_maps, unpack_soil
 from xcolloc.soil.readings import MAX_DELAY, SaturationRange, levels_at, read_saturation
 
 
@@ -129,7 +121,7 @@ def sm2rain(
         high = max(int(np.searchsorted(seconds, own[-1] + reach, side="right")), low + 1)
         kernel = partial(_invert, own, gap, seconds[low:high], least_rise)
         windows.append(Window(low, high, kernel, last - first))
-    rain = in_windows(windows, series, maps, float_type(source))
+    rain = in_windows(windows, series, maps, float_type(source.dtype))
     attrs = describe(
         source,
         "rain rate from soil moisture (SM2RAIN)",

@@ -6,18 +6,17 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
-from xcolloc.soil.blocks import at_each_cell, on_whole_series
-from xcolloc.soil.inputs import (
-    Duration,
-    Parameter,
+from xcolloc.prepare.cell_blocks import at_each_cell, on_whole_series
+from xcolloc.prepare.records import (
     cell_coords,
+    check_calendars,
     check_number,
     describe,
     on_cells,
     rain_rates,
     recorded,
-    seconds_of,
 )
+from xcolloc.soil.inputs import Duration, Parameter, seconds_of
 from xcolloc.soil.readings import SaturationRange, read_saturation, with_times
 
 # Too weak to move a slope that the data decide; a segment without data follows its neighbours.
@@ -100,7 +99,7 @@ def fit_loss_function(
     source, record, rain_times = readings.source, readings.data, np.empty((2, 0))
     if rainfall is not None:
         rain, intervals = rain_rates(rainfall)
-        readings.check_calendar(intervals.calendar)
+        check_calendars(soil_moisture=readings.calendar, rainfall=intervals.calendar)
         if intervals.starts[0] >= readings.ticks[-1] or intervals.ends[-1] <= readings.ticks[0]:
             raise ValueError(
                 "rainfall ({} to {}) does not overlap soil_moisture in time. Give rain for the "

@@ -1,5 +1,6 @@
 """Soil-moisture readings: when they were made, and the relative saturation that they stand for."""
 
+import itertools
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.calendars import (
-    CIVIL,
     DAY,
     SECOND,
     calendar_of,
@@ -18,20 +18,15 @@ from xcolloc.prepare.calendars import (
     to_ticks,
     whole_seconds,
 )
+from xcolloc.prepare.cell_blocks import Window, in_sequence, in_windows, time_edges
 from xcolloc.prepare.conventions import time_method
-from xcolloc.prepare.intervals import LENGTH, time_index, time_intervals
+from xcolloc.prepare.intervals import LENGTH, as_values, time_index, time_intervals
 from xcolloc.prepare.periods import Fixed, Period, parse_period
+from xcolloc.prepare.records import all_within, along_time, on_cells
 from xcolloc.prepare.rereading import reread
+from xcolloc.prepare.spans import batch_edges
 from xcolloc.prepare.steps import check_order, infer_step
-from xcolloc.soil.blocks import in_sequence
-from xcolloc.soil.inputs import (
-    Duration,
-    Parameter,
-    along_time,
-    on_cells,
-    parameter_map,
-    seconds_of,
-)
+from xcolloc.soil.inputs import Duration, Parameter, parameter_map, seconds_of
 
 SaturationRange = str | tuple[Parameter, Parameter] | None
 
@@ -39,6 +34,7 @@ MAX_DELAY = DAY / SECOND  # between a time label and the overpass that it stands
 RANGE_NAMES = ("dry_reading", "wet_reading")
 
 _MARGIN = 0.5  # further outside [0, 1], a saturation is a fill value
+_LEAST_CONTENT = -0.05  # models round a little below zero
 _FRACTION = re.compile(r"|1|1\.0|-|\[-\]|fraction|dimensionless|unitless|none")
 _PERCENT = re.compile(r"%|percent(age)?( ?\(%\))?|% ?sat\w*|degree of saturation \(%\)")
 _VOLUMETRIC = re.compile(r"m3(/m3|\.?m-3)|cm3(/cm3|\.?cm-3)")
@@ -68,14 +64,6 @@ class Readings:
     def seconds(self, ticks: np.ndarray) -> np.ndarray:
         """Ticks as seconds since the first reading."""
         return (ticks - self.ticks[0]) / SECOND
-
-    def check_calendar(self, calendar: str) -> None:
-        """Refuse rain whose dates cannot be compared with those of the readings."""
-        if calendar != self.calendar and not {calendar, self.calendar} <= set(CIVIL):
-            raise ValueError(
-                f"rainfall has the calendar {calendar!r}, but soil_moisture has "
-                f"{self.calendar!r}. Bring them to one with convert_calendar."
-            )
 
     def steps(self, step: Any, origin: Any, max_gap: float) -> tuple[Period, np.ndarray]:
         """The step of an inversion, and the ticks of the edges that lie within the record."""
@@ -116,14 +104,7 @@ class Readings:
         if "dry" in data:
             dry, wet = data["dry"], data["wet"]
         else:
-            real = (data["moisture"] > -0.05) & (data["moisture"] <= self.largest)
-            real = real & ~data["frozen"] if "frozen" in data else real
-            if "delay" in data:
-                real = real & data["delay"].notnull()
-            dry = data["moisture"].where(real, np.inf).min("time", skipna=False)
-            wet = data["moisture"].where(real, -np.inf).max("time", skipna=False)
-            found = xr.Dataset(dict(zip(RANGE_NAMES, (dry, wet), strict=True)))
-            found = found.where(wet > dry).astype(np.float64)
+            found = self._extremes(data)
             dry, wet = (found[name] for name in RANGE_NAMES)
             if len(data["moisture"].chunksizes.get("time", ())) > 1:
                 data = reread(data, after=found)
@@ -141,6 +122,23 @@ class Readings:
         if "memory" in data:
             series[0] = xr.DataArray(self.filtered(series, data["memory"], np.float64))
         return series, found
+
+    def _extremes(self, data: xr.Dataset) -> xr.Dataset:
+        """Each cell's driest and wettest real reading, in one pass; NaN unless they differ."""
+        moisture, left_out = data["moisture"], xr.DataArray(False)
+        if "frozen" in data:
+            left_out = data["frozen"]
+        if "delay" in data:
+            left_out = left_out | data["delay"].isnull()
+        series, maps = ([left_out], []) if "time" in left_out.dims else ([], [left_out])
+        kernel = partial(_extremes, self.largest)
+        edges = batch_edges(time_edges(moisture), 8).tolist()
+        windows = [Window(first, last, kernel, 2) for first, last in itertools.pairwise(edges)]
+        parts = in_windows(windows, [moisture, *series], maps, np.float64)
+        least = parts.data.reshape(-1, 2, *parts.shape[1:]).min(axis=0)
+        ends = zip(RANGE_NAMES, (least[0], -least[1]), strict=True)
+        found = xr.Dataset({name: (parts.dims[1:], values) for name, values in ends})
+        return found.where(found[RANGE_NAMES[1]] > found[RANGE_NAMES[0]])
 
     def filtered(self, series: list[xr.DataArray], memory: xr.DataArray, dtype: Any) -> xr.Variable:
         """The first of the series after the exponential filter."""
@@ -176,6 +174,7 @@ def timed_readings(
     source = along_time(soil_moisture, "soil_moisture")
     if source.dtype.kind not in "fiu":
         raise TypeError(f"soil_moisture must hold numbers, but holds {source.dtype}.")
+    source = as_values(source)
     index = time_index(source)
     check_order(index)
     ticks = whole_seconds(to_ticks(index))
@@ -271,18 +270,24 @@ def _filter(seconds: np.ndarray, *tiles: np.ndarray) -> np.ndarray:
     return filter_exponentially(values, times, memory[0], state)
 
 
+def _extremes(largest: float, moisture: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    """The least reading, and minus the greatest."""
+    real = (moisture > _LEAST_CONTENT) & (moisture <= largest) & (left_out == 0)
+    return np.stack([np.where(real, x, np.inf).min(axis=0) for x in (moisture, -moisture)])
+
+
 def _saturation(moisture: Any, dry: Any, wet: Any, frozen: Any, largest: float) -> np.ndarray:
-    with np.errstate(invalid="ignore", over="ignore"):
-        saturation = np.subtract(moisture, dry, dtype=np.float64)
-        saturation /= np.where(wet > dry, wet - dry, np.nan)
-    fill = (saturation < -_MARGIN) | (saturation > 1 + _MARGIN)
-    if largest < np.inf:
-        fill |= (moisture > largest) | (moisture <= -0.05)
-    np.clip(saturation, 0, 1, out=saturation)
-    np.copyto(saturation, np.nan, where=fill)
-    if np.any(frozen):
-        np.copyto(saturation, np.inf, where=frozen)
-    return saturation
+    saturation = moisture.astype(np.float64, copy=False)
+    if np.any(dry != 0) or np.any(wet != 1):
+        with np.errstate(invalid="ignore", over="ignore"):
+            saturation = saturation - dry
+            saturation /= np.where(wet > dry, wet - dry, np.nan)
+    if not all_within(saturation, 0, 1):
+        real = (saturation >= -_MARGIN) & (saturation <= 1 + _MARGIN)
+        if largest < np.inf:
+            real &= (moisture > _LEAST_CONTENT) & (moisture <= largest)
+        saturation = np.where(real, saturation.clip(0, 1), np.nan)
+    return np.where(frozen, np.inf, saturation) if np.any(frozen) else saturation
 
 
 def _range_of_units(source: xr.DataArray, units: str, spelling: str) -> Any:
@@ -303,7 +308,7 @@ def _range_of_units(source: xr.DataArray, units: str, spelling: str) -> Any:
 
 def _check_magnitude(source: xr.DataArray, wet: float) -> None:
     """Refuse percentages that pass for fractions, where that shows without computing."""
-    if source.chunks is not None:
+    if source.chunks is not None or np.fmax.reduce(source.values, None, initial=0) <= wet:
         return
     values = source.values
     above = np.count_nonzero(values > wet * (1 + _MARGIN))

@@ -14,23 +14,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.prepare.pacing import PacedCopy
 from xcolloc.prepare.rereading import reread
 
 Kernel = Callable[..., np.ndarray]
 
-_TILE_VALUES = 2**18  # in the tile of cells that a kernel gets at a time, to stay in cache
+_TILE_VALUES = 2**17  # in the tile of cells that a kernel gets at a time, to stay in cache
+_READ_AHEAD = 4  # chunks of time, in front of a recursion
 _SERIES_CHUNK_VALUES = 2**23
 _PASS_VALUES = 2**28  # held at once while chunks of time are turned into whole series
 
 
 @dataclass(frozen=True)
 class Window:
-    """One chunk of a result: the rows of the series that it needs, its kernel, and its length."""
+    """One chunk of a result: the rows of the series that it needs, its kernel, and its length.
+
+    ``second_rows`` are those of the second series, if that has a time axis of its own.
+    """
 
     first: int
     last: int
     kernel: Kernel
     length: int
+    second_rows: tuple[int, int] | None = None
+
+    def rows(self, series: int) -> slice:
+        """The rows that are needed of the series with this number."""
+        if series == 1 and self.second_rows is not None:
+            return slice(*self.second_rows)
+        return slice(self.first, self.last)
 
 
 def time_edges(series: xr.DataArray) -> np.ndarray:
@@ -52,7 +64,7 @@ def in_windows(
                 window.kernel,
                 window.length,
                 dtype,
-                *(array[window.first : window.last] for array in arrays[: len(series)]),
+                *(arrays[i][window.rows(i)] for i in range(len(series))),
                 *arrays[len(series) :],
             )
             for window in windows
@@ -67,7 +79,7 @@ def in_windows(
             pieces: list[Any] = []
             for which, starts in enumerate(edges):
                 pieces.append([])
-                for chunk, cut in _cuts(starts, window):
+                for chunk, cut in _cuts(starts, window.rows(which)):
                     key = _key(arrays[which], chunk, block)
                     if cut is not None:
                         edge_key = (f"edge-{name}", which, row, chunk, *block)
@@ -100,16 +112,26 @@ def in_sequence(
     arrays[1 : len(series)] = [
         array.rechunk({0: arrays[0].chunks[0]}) for array in arrays[1 : len(series)]
     ]
-    name, graph = _name("sequence", windows, arrays, (dtype, state)), {}
-    for block in np.ndindex(*arrays[0].numblocks[1:]):
-        carried: Any = start
-        for row, window in enumerate(windows):
-            keys = [_key(a, row if i < len(series) else 0, block) for i, a in enumerate(arrays)]
-            both = (f"carry-{name}", row, *block)
-            graph[both] = (partial(_carry, window.kernel, dtype), carried, *keys)
+    name = _name("sequence", windows, arrays, (dtype, state))
+    graph: dict[Any, Any] = {}
+    paced = {
+        i: PacedCopy(array, f"paced-{i}-{name}", graph)
+        for i, array in enumerate(arrays[: len(series)])
+        if len(windows) > _READ_AHEAD and PacedCopy.is_possible(array)
+    }
+    for row, window in enumerate(windows):
+        for block in np.ndindex(*arrays[0].numblocks[1:]):
+            keys: list[Any] = [
+                _key(array, row if i < len(series) else 0, block) for i, array in enumerate(arrays)
+            ]
+            near = (f"done-{name}", row - _READ_AHEAD, *block) if row >= _READ_AHEAD else None
+            for i, copy in paced.items():
+                keys[i] = copy.chunk(keys[i], near)
+            both, carried = (f"carry-{name}", row, *block), (f"state-{name}", row - 1, *block)
+            graph[both] = (partial(_carry, window.kernel, dtype), carried if row else start, *keys)
             graph[(name, row, *block)] = (partial(_part, 0), both)
-            carried = (f"state-{name}", row, *block)
-            graph[carried] = (partial(_part, 1), both)
+            graph[(f"state-{name}", row, *block)] = (partial(_part, 1), both)
+            graph[(f"done-{name}", row, *block)] = (len, both)
     return xr.Variable(dims, _array(name, graph, arrays, windows, dtype))
 
 
@@ -230,13 +252,13 @@ def _copy_rows(rows: slice, chunk: np.ndarray) -> np.ndarray:
     return chunk[rows].copy()
 
 
-def _cuts(starts: np.ndarray, window: Window) -> list[tuple[int, slice | None]]:
-    """The chunks that a window touches, each with its rows, or None for all of them."""
-    first = int(np.searchsorted(starts, window.first, side="right")) - 1
+def _cuts(starts: np.ndarray, wanted: slice) -> list[tuple[int, slice | None]]:
+    """The chunks that hold the wanted rows, each with its rows, or None for all of them."""
+    first = int(np.searchsorted(starts, wanted.start, side="right")) - 1
     cuts = []
-    for chunk in range(first, int(np.searchsorted(starts, window.last))):
+    for chunk in range(first, int(np.searchsorted(starts, wanted.stop))):
         start, size = int(starts[chunk]), int(starts[chunk + 1] - starts[chunk])
-        rows = slice(max(window.first - start, 0), min(window.last - start, size))
+        rows = slice(max(wanted.start - start, 0), min(wanted.stop - start, size))
         cuts.append((chunk, None if rows == slice(0, size) else rows))
     return cuts
 

@@ -13,7 +13,7 @@ from xcolloc.validation.diagnosing.timing import PHASES
 
 # Codes for missing data that could also be measurements.
 LOW_CODES = (-1.0, -9.0, -9.99, -99.0, -99.9, -99.99)
-HIGH_CODES = (99.0, 99.9, 99.99, 255.0, 999.0, 999.9, 9999.0, 9999.9, 32767.0, 65535.0, 99999.0)
+HIGH_CODES = (99.99, 255.0, 999.0, 999.9, 9999.0, 9999.9, 32767.0, 65535.0, 99999.0)
 
 _ANGLES = 2 * np.pi * (np.arange(PHASES) + 0.5) / PHASES
 WAVES = np.array([wave(cycles * _ANGLES) for cycles in (1, 2) for wave in (np.cos, np.sin)])

@@ -14,17 +14,20 @@ from xcolloc.validation.diagnosing.findings import (
     Finding,
     Number,
     Outcome,
+    bar,
     fisher,
     listed,
     standing_out,
 )
 
 _NEAR_DUPLICATE = 0.99
-_SIGNIFICANT = 1.96
+_SIGNIFICANT, _RELATED = 1.96, 3.0
 _LEAST_ERROR_CORRELATION = 0.1
 _FLOOR = 2.0
 # The most extreme of many quadruples needs a higher score than one alone.
 _SEARCH_PENALTY = 1.0
+# In simulations an error correlation of 0.5 scores this times the root of the effective samples.
+_SCORE_OF_HALF = 0.28
 
 
 def duplicates(evidence: Evidence) -> Outcome:
@@ -70,8 +73,7 @@ def unrelated(evidence: Evidence) -> Outcome:
         others = [j for j in range(len(setting.names)) if j != i]
         sizes = np.abs([evidence.correlation(i, j) for j in others])
         counts = np.array([evidence.count(i, j) for j in others])
-        # Each partner is another chance to pass by luck.
-        related = (fisher(sizes) * np.sqrt(counts - 3) > _SIGNIFICANT + 1).any(axis=0)
+        related = (fisher(sizes) * np.sqrt(counts - 3) > _RELATED).any(axis=0)
         tested = ((counts >= setting.fewest) & (constant[i] | ~constant[others])).any(axis=0)
         extent = Extent(tested & ~related, tested)
         if not tested.any():
@@ -106,13 +108,8 @@ def shared_errors(evidence: Evidence) -> Outcome:
     r = {(i, i): np.ones_like(evidence.common) for i in range(k)}
     for (i, j), values in zip(setting.pairs, evidence.sums["common", "correlation"], strict=True):
         r[i, j] = r[j, i] = np.where(evidence.common >= setting.fewest, values, np.nan)
-    least, most, implied = {}, {}, {}
-    for pair in setting.pairs:
-        least[pair] = most[pair] = np.full_like(evidence.common, np.nan)
-        for other in combinations(sorted(set(range(k)) - set(pair)), 2):
-            score = _tetrad_score(evidence, r, (*pair, *other))
-            least[pair], most[pair] = np.fmin(least[pair], score), np.fmax(most[pair], score)
-        implied[pair] = _error_correlation(evidence, r, pair)
+    least, most = _score_ranges(evidence, r, ())
+    implied = {pair: _error_correlation(evidence, r, pair) for pair in setting.pairs}
     outcome = Outcome(
         {
             "error_correlation": Number(
@@ -149,15 +146,43 @@ def shared_errors(evidence: Evidence) -> Outcome:
     if k == 4:
         opposite = dict(zip(setting.pairs, setting.pairs[::-1], strict=True))
         groups = [list(both) for both in sorted({tuple(sorted([p, opposite[p]])) for p in extents})]
-    elif not extents:
-        extents = found({pair: score - _SEARCH_PENALTY for pair, score in most.items()})
-        groups = [list(extents)] if extents else []
+    else:
+        # What the named pairs leave unexplained, as when three products share one error.
+        most = _score_ranges(evidence, r, tuple(extents))[1] if extents else most
+        rest = found({pair: score - _SEARCH_PENALTY for pair, score in most.items()})
+        groups += [list(rest)] if rest else []
+        extents |= rest
     for group in groups:
         extent = max((extents[p] for p in group if p in extents), key=lambda each: each.share)
         group.sort(key=lambda pair: -extent.typical(np.abs(r[pair])))
         sizes = [extent.typical(implied[pair]) for pair in group]
         outcome.findings.append(_shared(setting.names, group, sizes, extent))
+    if not (groups or untested):
+        tested = ~np.isnan(list(least.values())).all(axis=0)
+        effective = np.median(_effective_samples(evidence, tuple(range(k)))[tested])
+        if _SCORE_OF_HALF * np.sqrt(effective) < bar(tested, _FLOOR):
+            outcome.skipped = (
+                "None showed, but an error correlation of 0.5 would probably be missed: for their "
+                f"tails and memory, the samples count as only {effective:,.0f}. Use a longer "
+                "record, or diagnose square roots or logarithms."
+            )
     return outcome
+
+
+def _score_ranges(
+    evidence: Evidence, r: dict[Pair, np.ndarray], avoided: tuple[Pair, ...]
+) -> tuple[dict[Pair, np.ndarray], dict[Pair, np.ndarray]]:
+    """Each pair's least and greatest score in the quadruples that hold no avoided pair."""
+    least = {pair: np.full_like(evidence.common, np.nan) for pair in evidence.setting.pairs}
+    most = dict(least)
+    for i, j, k, m in combinations(range(len(evidence.setting.names)), 4):
+        if any(set(pair) <= {i, j, k, m} for pair in avoided):
+            continue
+        for split in (((i, j), (k, m)), ((i, k), (j, m)), ((i, m), (j, k))):
+            score = _tetrad_score(evidence, r, (*split[0], *split[1]))
+            for pair in split:
+                least[pair], most[pair] = np.fmin(least[pair], score), np.fmax(most[pair], score)
+    return least, most
 
 
 def _tetrad_score(
@@ -172,21 +197,23 @@ def _tetrad_score(
     both = gradient @ matrix
     # With a negative gain all three terms change sign.
     excess = np.einsum("cii->c", both) / 2 * np.sign(matrix[:, 0, 1] * matrix[:, 2, 3])
-    memory = _error_memory(evidence, members)
-    effective = evidence.common * (1 - memory**2) / (1 + memory**2) / evidence.tails(*members)
-    variance = 2 * np.einsum("cij,cji->c", both, both) / effective
+    variance = 2 * np.einsum("cij,cji->c", both, both) / _effective_samples(evidence, members)
     related = np.abs(matrix).min(axis=(1, 2)) * np.sqrt(evidence.common) > _SIGNIFICANT
     return np.where(related & (variance > 1e-24), excess / np.sqrt(variance), np.nan)
 
 
-def _error_memory(evidence: Evidence, members: tuple[int, ...]) -> np.ndarray:
-    """The lag-one autocorrelation of differences between standardised products."""
+def _effective_samples(evidence: Evidence, members: tuple[int, ...]) -> np.ndarray:
+    """How many independent, normal samples would tell as much about the errors.
+
+    The errors' memory is taken to be that of the differences between standardised products.
+    """
     r = evidence.correlation
     lagged = spread = np.zeros_like(evidence.common)
     for i, j in combinations(members, 2):
         lagged = lagged + r(i, i, 1) + r(j, j, 1) - np.sign(r(i, j)) * (r(i, j, 1) + r(j, i, 1))
         spread = spread + 2 - 2 * np.abs(r(i, j))
-    return np.clip(np.nan_to_num(lagged / spread), 0, 0.99)
+    memory = np.clip(np.nan_to_num(lagged / spread), 0, 0.99)
+    return evidence.common * (1 - memory**2) / (1 + memory**2) / evidence.tails(*members)
 
 
 def _error_correlation(evidence: Evidence, r: dict[Pair, np.ndarray], pair: Pair) -> np.ndarray:
@@ -214,7 +241,7 @@ def _shared(names: tuple[str, ...], group: list[Pair], sizes: list[float], at: E
         )
     elif others:
         candidates = listed("-".join(pair) for pair in pairs)
-        message = f"Several products share error{at.where}. The candidates are {candidates}."
+        message = f"Error is shared{at.where} by some of {candidates}: the data cannot say which."
         advice = "Keep one product of each family with common inputs, and diagnose again."
     products = tuple(dict.fromkeys(name for pair in pairs for name in pair))
     return Finding("shared_error", products, message, advice, sizes[0], at.share, pairs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import xarray as xr
@@ -48,10 +49,8 @@ class Diagnosis:
         self._setting = Setting(products.names, products.dim, steps, timing, min_samples)
         self._state: xr.Dataset | Report = gather(products, timing)
         # Only the labels are kept, so that a diagnosis does not hold the products in memory.
-        blank = [
-            xr.DataArray(np.broadcast_to(np.nan, x.shape), dims=x.dims, attrs=x.attrs)
-            for x in products.arrays
-        ]
+        dims, empty = [products.dim, *products.sizes], np.empty((0, *products.sizes.values()))
+        blank = [xr.DataArray(empty, dims=dims, attrs={"units": u}) for u in products.units]
         self._products = replace(products, arrays=tuple(blank))
         # Refuses now, and not after the read, any names that would clash.
         self._labelled({name: xr.Variable((), 0) for name in _VARIABLES})
@@ -126,12 +125,13 @@ class Diagnosis:
 def _causes(findings: list[Finding]) -> tuple[Finding, ...]:
     """Leave out findings that are only a symptom of another."""
     shifted = {name for each in findings if each.kind == "time_shift" for name in each.products}
-    copies = {pair for each in findings if each.kind == "duplicate" for pair in each.pairs}
+    explained = {pair for each in findings if each.kind == "duplicate" for pair in each.pairs}
+    explained |= set(permutations(shifted, 2))  # being out of step together is a shared error
     return tuple(
         each
         for each in findings
         if not (each.kind == "unrelated" and each.products[0] in shifted)
-        and not (each.kind == "shared_error" and copies.intersection(each.pairs))
+        and not (each.kind == "shared_error" and explained.intersection(each.pairs))
     )
 
 

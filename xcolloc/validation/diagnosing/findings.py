@@ -83,14 +83,15 @@ class Extent(NamedTuple):
         return float(np.median(known)) if known.size else np.nan
 
 
-def standing_out(score: np.ndarray, floor: float, matters: np.ndarray | bool = True) -> Extent:
-    """The cells whose score, in standard errors, is clear, or else faint but widespread.
+def bar(tested: np.ndarray, floor: float) -> float:
+    """The score that most cells must pass. They are not independent, hence the floor."""
+    return floor + (CLEAR - floor) / np.sqrt(max(tested.sum(), 1))
 
-    Neighbouring cells are not independent, so no number of them lowers the bar under ``floor``.
-    """
+
+def standing_out(score: np.ndarray, floor: float, matters: np.ndarray | bool = True) -> Extent:
+    """The cells whose score, in standard errors, is clear, or else faint but widespread."""
     tested = ~np.isnan(score)
-    bar = floor + (CLEAR - floor) / np.sqrt(max(tested.sum(), 1))
-    faint = Extent((score > bar) & matters, tested)
+    faint = Extent((score > bar(tested, floor)) & matters, tested)
     return faint if faint.share > MOST else Extent((score > CLEAR) & matters, tested)
 
 

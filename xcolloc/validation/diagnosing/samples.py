@@ -14,9 +14,10 @@ from xcolloc.validation.diagnosing.findings import (
     percent,
 )
 
-# A code that could be a measurement must recur in a cell, and lie far from the other values.
-_REPEATS = 3
-_FAR = 6.0
+# A code that could be a measurement must recur in a cell and lie far from the other values, in
+# standard deviations, or else lie where not even a storm in a desert does.
+_REPEATS, _OFTEN, _FAR = 3, 0.005, 6.0
+_VERY_FAR, _HIGHEST_MEASUREMENT = 50.0, 500.0
 
 
 def fill_values(evidence: Evidence) -> Outcome:
@@ -72,10 +73,14 @@ def _codes_apart(evidence: Evidence, i: int) -> list[str]:
     apart = []
     for group in ("low", "high"):
         count = evidence.sums[group, i, "count"][0]
-        # A tail that reaches the code by itself does so rarely.
-        often = (count >= _REPEATS) & (count >= 0.005 * evidence.sums["own", i, "count"][0])
-        far = abs(sums[group][1] / sums[group][0] - total / n) > _FAR * spread
-        if often.any() and (far or (group == "low" and only_negatives and spread > 0)):
+        often = (count >= _REPEATS) & (count >= _OFTEN * evidence.sums["own", i, "count"][0])
+        code = sums[group][1] / sums[group][0]
+        distance = abs(code - total / n) / spread
+        if (
+            (distance > _FAR and often.any())
+            or (distance > _VERY_FAR and not 0 < code < _HIGHEST_MEASUREMENT)
+            or (code < 0 and only_negatives and n > 0)
+        ):
             apart.append(group)
     return apart
 
@@ -91,7 +96,7 @@ def overlap(evidence: Evidence) -> Outcome:
     }
     outcome = Outcome({name: Number(*x[:2], x[2].astype(np.int64)) for name, x in counts.items()})
     least = max(setting.min_samples, 3)
-    covered, reached = (own > 0).all(axis=0), (own > 0).any(axis=0)
+    covered, reached = own.min(axis=0) > 0, own.max(axis=0) > 0
     # A cell that a product lacks altogether is masked, as the sea is, unless that leaves none.
     tested = next((cells for cells in (covered, reached) if cells.any()), np.ones_like(covered))
     short = Extent(tested & (common < least), tested)

@@ -31,8 +31,8 @@ def time_shifts(evidence: Evidence) -> Outcome:
         order: _score(evidence, *order) for order in permutations(range(len(setting.names)), 2)
     }
     outcome = Outcome()
-    for word, direction in (("earlier", 1), ("later", -1)):
-        orders = [(pair[::direction][0], pair[::direction][1]) for pair in setting.pairs]
+    for word in ("earlier", "later"):
+        orders = [(j, i) if word == "later" else (i, j) for i, j in setting.pairs]
         moved = f"with the first of the pair moved one step {word}"
         outcome.numbers[f"correlation_{word}"] = Number(
             "pair", f"correlation {moved}", np.array([evidence.correlation(*o, 1) for o in orders])
@@ -57,9 +57,9 @@ def time_shifts(evidence: Evidence) -> Outcome:
         seed = next(order for order in found if found[order] is extent)
         gains = {order: extent.typical(score) for order, score in scores.items()}
         leaning = [o for o, gain in gains.items() if gain > max(0, gains[o[1], o[0]])]
-        orders = _connected(seed, leaning)
-        outcome.findings.extend(_attributed(evidence, orders, extent))
-        found = {order: extent for order, extent in found.items() if order not in orders}
+        group = _connected(seed, leaning)
+        outcome.findings.extend(_attributed(evidence, group, extent))
+        found = {order: extent for order, extent in found.items() if order not in group}
     return outcome
 
 
@@ -77,9 +77,7 @@ def _score(evidence: Evidence, late: int, early: int) -> np.ndarray:
         in_both = evidence.count(i, i, 1) / evidence.sums["own", i, "count"][0]
         alike = np.fmax(alike, np.clip(covariance / (1 - mean_square) ** 2, 0, memory) * in_both)
     variance = (1 / (n - 3) + 1 / (m - 3)) * (1 - alike) * np.sqrt(evidence.tails(late, early))
-    score = (fisher(apart) - fisher(now)) / np.sqrt(variance)
-    # Products on alternate steps meet only a step apart, which is no sign of a shift.
-    return np.where(np.isinf(score), np.nan, score)
+    return (fisher(apart) - fisher(now)) / np.sqrt(variance)
 
 
 def _connected(seed: Order, orders: list[Order]) -> set[Order]:

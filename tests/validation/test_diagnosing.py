@@ -1,0 +1,342 @@
+import pickle
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xcolloc
+from tests.chunkings import scrambled
+from tests.records import SITE, burkina
+from xcolloc import diagnose
+
+ERRORS = (0.3, 0.5, 0.8, 0.6, 0.4, 0.7)
+
+
+def simulated(count=3, shape=(6,), **options):
+    unit = 7 if options.get("kind") == "rain" else 1
+    errors = [unit * size for size in ERRORS[:count]]
+    return xcolloc.synthetic.world(error_std=errors, shape=shape, **options).products
+
+
+def found(ds, **options):
+    return [(each.kind, each.products) for each in diagnose(ds, **options).findings]
+
+
+def every(ds, steps):
+    return xr.DataArray(np.arange(ds.sizes["time"]) % steps == 0, dims="time")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"truth_memory": 0.97, "error_memory": 0.8},
+        {"truth_memory": 0.6, "gaps": 0.1, "offset": 1e4, "dtype": "float32"},
+        {"kind": "lognormal", "truth_memory": 0.5},
+        {"kind": "rain", "truth_memory": 0.5},
+        {"kind": "rain", "wet_fraction": 0.1},
+    ],
+)
+def test_sound_data_have_no_findings(options):
+    sizes = [(3, 365, ()), (4, 730, ()), (5, 3650, ()), (4, 365, (8,)), (3, 1460, (2, 3))]
+    for seed, (count, steps, shape) in enumerate(sizes * 2):
+        assert found(simulated(count, shape, steps=steps, seed=seed, **options)) == []
+
+
+def test_a_negative_gain_is_no_fault_and_hides_none():
+    options = {"gain": [1, -2, 0.5, 1], "truth_memory": 0.5}
+    ds = simulated(4, **options)
+    assert found(ds) == []
+    assert found(ds.assign(b=ds.b.shift(time=1))) == [("time_shift", ("b",))]
+    (finding,) = diagnose(simulated(4, error_correlation={("a", "c"): 0.5}, **options)).findings
+    assert set(finding.pairs) == {("a", "c"), ("b", "d")}
+
+
+@pytest.mark.parametrize("steps", [1, -1])
+@pytest.mark.parametrize("name", ["a", "c"])
+@pytest.mark.parametrize("options", [{}, {"kind": "rain"}, {"truth_memory": 0.9, "gaps": 0.2}])
+def test_a_shift_is_named_and_its_value_undoes_it(options, name, steps):
+    ds = simulated(**options)
+    ds[name] = ds[name].shift(time=steps)
+    (finding,) = diagnose(ds).findings
+    assert (finding.kind, finding.products, finding.value) == ("time_shift", (name,), -steps)
+    assert found(ds.assign({name: ds[name].shift(time=int(finding.value))})) == []
+
+
+def test_shifts_of_several_products():
+    ds = simulated(5, truth_memory=0.5)
+    late = ds.assign(b=ds.b.shift(time=1), d=ds.d.shift(time=1))
+    assert found(late) == [("time_shift", ("b", "d"))]
+    apart = diagnose(ds.assign(a=ds.a.shift(time=1), c=ds.c.shift(time=-1)), list("abc"))
+    assert {(x.products, x.value) for x in apart.findings} == {(("a",), -1), (("c",), 1)}
+
+
+def test_two_products_cannot_say_which_is_shifted():
+    ds = simulated(2, truth_memory=0.6)
+    (finding,) = diagnose(ds.assign(b=ds.b.shift(time=1))).findings
+    assert (finding.products, finding.value) == (("a", "b"), 1)
+    assert "cannot tell" in finding.message
+
+
+def test_a_shift_in_one_region():
+    ds = simulated(shape=(20,), kind="rain")
+    result = diagnose(ds.assign(c=ds.c.where(ds.station > 2, ds.c.shift(time=1))))
+    assert [(x.products, x.share) for x in result.findings] == [(("c",), 0.15)]
+    clear = result.cells.shift_score_later.sel(pair="a-c") > 4
+    assert np.flatnonzero(clear).tolist() == [0, 1, 2]
+
+
+def test_a_shift_of_a_product_seen_every_third_step():
+    ds = simulated(truth_memory=0.6)
+    result = diagnose(ds.assign(b=ds.b.shift(time=1).where(every(ds, 3))))
+    assert [(x.kind, x.products) for x in result.findings] == [("time_shift", ("b",))]
+    assert "for b" in result.skipped["memory"]
+
+
+def test_the_netherlands(data_dir):
+    ds = xr.load_dataset(data_dir / "series" / "netherlands.nc")
+    for products in (None, ["imerg", "gauge", "ncep"]):
+        assert found(ds, products=products) == []
+        for steps in (1, -1):
+            (finding,) = diagnose(ds.assign(gauge=ds.gauge.shift(time=steps)), products).findings
+            assert (finding.kind, finding.products) == ("time_shift", ("gauge",))
+            assert finding.value == -steps
+
+
+def test_burkina(data_dir):
+    ds = burkina(data_dir)
+    result = diagnose(ds)
+    (finding,) = result.findings
+    assert finding.kind == "shared_error"
+    assert finding.pairs == (("arc2", "rfe2"), ("ascat", "chirps"))
+    estimate = result.cells.error_correlation.sel(site=SITE, pair="arc2-rfe2")
+    assert float(estimate) == pytest.approx(0.6707, abs=5e-5)
+    monthly = ds.resample(time="MS").mean()
+    assert "seasonality" in dict(found(monthly))
+
+
+def test_duplicates():
+    ds = simulated(4)
+    copy = diagnose(ds.assign(d=(2 - 3 * ds.b).astype("float32")))
+    assert [(x.kind, x.products) for x in copy.findings] == [("duplicate", ("b", "d"))]
+    assert "are the same" in copy.findings[0].message
+    noise = np.random.default_rng(0).normal(0, 0.05, ds.b.shape)
+    (near,) = diagnose(ds.assign(d=ds.b + noise)).findings
+    assert near.pairs == (("b", "d"),)
+    assert near.value == pytest.approx((1.25 / 1.2525) ** 0.5, abs=2e-4)
+
+
+def test_five_products_single_out_the_pairs_that_share_error():
+    shared = {("b", "c"): 0.5, ("a", "e"): 0.6}
+    findings = diagnose(simulated(5, steps=3000, error_correlation=shared)).findings
+    assert {x.products: x.value for x in findings}.keys() == shared.keys()
+    (one,) = diagnose(simulated(5, steps=3000, error_correlation={("b", "c"): 0.5})).findings
+    assert one.value == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_family_that_no_single_pair_explains_is_reported():
+    shared = {("a", "b"): 0.6, ("a", "c"): 0.6, ("b", "c"): 0.6}
+    for sizes in (ERRORS, [0.5] * 6):
+        world = xcolloc.synthetic.world(shape=(6,), error_std=sizes, error_correlation=shared)
+        findings = diagnose(world.products).findings
+        assert set(shared) <= {pair for finding in findings for pair in finding.pairs}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"kind": "rain"}, {"truth_memory": 0.9, "error_memory": 0.8}]
+)
+def test_the_shared_error_score_is_in_standard_errors(options):
+    scores = diagnose(simulated(4, (150,), steps=1000, **options)).cells.shared_error_score
+    assert float(scores.std()) == pytest.approx(1, abs=0.15)
+
+
+def test_a_record_too_short_to_show_shared_error_does_not_pass():
+    assert "missed" in diagnose(simulated(4, (), kind="rain", steps=365)).skipped["shared_error"]
+    assert diagnose(simulated(4, ())).skipped == {}
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_seasonality(calendar):
+    ds = simulated(seasonal_amplitude=2, truth_memory=0.5)
+    if calendar != "standard":
+        ds["time"] = xr.date_range("2001-01-01", periods=1460, calendar=calendar, use_cftime=True)
+    (finding,) = diagnose(ds).findings
+    assert finding.kind == "seasonality"
+    assert finding.value == pytest.approx(2 / 3, abs=0.03)
+
+
+def test_weak_or_removed_seasons_and_slow_weather_are_not_seasonality():
+    assert found(simulated(seasonal_amplitude=0.8)) == []
+    assert found(xcolloc.anomalies(simulated(seasonal_amplitude=2))) == []
+    assert found(simulated(shape=(100,), steps=730, truth_memory=0.99)) == []
+
+
+def test_numbers_agree_with_numpy():
+    ds = simulated(shape=(), gaps=0.1, seasonal_amplitude=1, truth_memory=0.5, offset=1)
+    ds = ds.sel(time=ds.time.dt.month.isin([4, 5, 6, 7, 8, 9]))
+    cells, table = diagnose(ds).cells, ds.to_dataframe().asfreq("D")
+    common = table.dropna()
+    assert cells.n_samples == len(common)
+    assert cells.n_without.sel(product="a") == len(table[["b", "c"]].dropna())
+    expected = {
+        "correlation": table.a.corr(table.b),
+        "correlation_earlier": table.a.shift(-1).corr(table.b),
+        "correlation_later": table.a.shift(1).corr(table.b),
+        "memory": table.c.autocorr(),
+        "dropped_share": (common <= 0).any(axis=1).mean(),
+        "nonpositive_share": (table.c.dropna() <= 0).mean(),
+    }
+    for name, value in expected.items():
+        assert float(cells.sel(pair="a-b", product="c")[name]) == pytest.approx(value, rel=1e-9)
+    angle = 2 * np.pi * common.index.day_of_year.to_numpy() / 365.25
+    waves = np.array([f(k * angle) for k in (0, 1, 2) for f in (np.cos, np.sin)]).T
+    z = ((common - common.mean()) / common.std()).to_numpy()
+    seasonal, above = waves @ np.linalg.lstsq(waves, z)[0], np.triu_indices(3, 1)
+    share = np.cov(seasonal.T)[above].sum() / np.cov(z.T)[above].sum()
+    assert float(cells.seasonal_share) == pytest.approx(share, abs=0.002)
+
+
+def test_overlap_names_the_cause():
+    ds = simulated(gaps=[0.2, 0.95, 0.2])
+    assert found(ds) == [("overlap", ("b",))]
+    ds = simulated()
+    early = ds.time < ds.time[700]
+    assert found(ds.assign(a=ds.a.where(early), c=ds.c.where(~early))) == [("overlap", ("a", "c"))]
+    assert found(ds.assign(c=ds.c * np.nan)) == [("overlap", ("c",))]
+    assert found(ds.isel(time=slice(60))) == [("overlap", ())]
+    assert found(ds.isel(time=slice(60)), min_samples=50) == []
+
+
+def test_a_mask_is_a_note():
+    ds = simulated()
+    result = diagnose(ds.assign(b=ds.b.where(ds.station > 2)))
+    assert result.findings == ()
+    assert ("overlap", ("b",), 0.5) in [(x.kind, x.products, x.share) for x in result.notes]
+
+
+@pytest.mark.parametrize("chunks", [None, 1])
+@pytest.mark.parametrize("steps", [0, 1, 5])
+def test_nothing_passes_on_next_to_no_data(steps, chunks):
+    ds = simulated(4).isel(time=slice(steps))
+    result = diagnose(ds.chunk(time=chunks) if chunks else ds)
+    assert [x.kind for x in result.findings] == ["overlap"]
+    assert {"time_shift", "duplicate", "shared_error", "memory"} <= result.skipped.keys()
+
+
+def test_unrelated_and_constant_products():
+    ds = simulated()
+    assert found(ds.assign(b=simulated(seed=1).b)) == [("unrelated", ("b",))]
+    (finding,) = diagnose(ds.assign(c=ds.c * 0 + 2)).findings
+    assert finding.message.startswith("c is constant")
+
+
+def test_lack_of_memory_is_a_fault_only_with_two_products():
+    assert found(simulated(2)) == [("memory", ("a", "b"))]
+    assert found(simulated(2, truth_memory=0.6)) == []
+    assert [x.kind for x in diagnose(simulated(offset=20)).notes] == ["memory"]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("code", [-9999.9, 1e20, -9.96921e36, -1, -99.9, 999])
+def test_fill_values(code, dtype):
+    ds = simulated(kind="rain", dtype="float32")
+    ds["b"] = ds.b.where(~every(ds, 500), np.float32(code)).astype(dtype)
+    result = diagnose(ds)
+    first = result.findings[0]
+    assert (first.kind, first.products, first.value) == ("fill_value", ("b",), code)
+    assert result.cells.n_fill_values.sum("station").values.tolist() == [0, 18, 0]
+
+
+def test_usual_fill_values_do_not_mislead_the_other_checks():
+    ds = (simulated() * 100).astype("int16")
+    holed = ds.assign({name: ds[name].where(~every(ds, 9), -9999) for name in "ab"})
+    for data in (holed, holed.chunk(time=400)):
+        assert found(data) == [("fill_value", ("a",)), ("fill_value", ("b",))]
+    assert holed.a.min() == -9999
+    holed.a.attrs["_FillValue"] = -9999
+    assert found(holed) == [("fill_value", ("b",))]
+
+
+def test_codes_among_whole_numbers_count_only_if_they_stand_apart():
+    assert found((simulated() * 40).round()) == []
+    assert found((simulated(kind="rain") * 10).round()) == []
+    ds = (simulated() * 10 + 50).round().clip(0, 100).astype("uint8")
+    assert found(ds.assign(a=ds.a.where(ds.station > 0, 255)))[0] == ("fill_value", ("a",))
+
+
+def test_checks_that_need_time_say_so():
+    ds = simulated(4, shape=())
+    needing = {"time_shift", "memory", "seasonality"}
+    assert diagnose(ds.drop_vars("time").rename(time="row"), dim="row").skipped.keys() == needing
+    assert diagnose(ds.drop_vars("time")).skipped.keys() == {"seasonality"}
+    assert "not sorted" in diagnose(ds.isel(time=slice(None, None, -1))).skipped["time_shift"]
+    jitter = pd.to_timedelta(np.random.default_rng(0).integers(0, 9999, 1460), "s")
+    irregular = diagnose(ds.assign_coords(time=ds.indexes["time"] + jitter))
+    assert irregular.skipped.keys() == {"time_shift", "memory"}
+    assert "Not checked" in str(irregular)
+    assert "two years" in diagnose(ds.isel(time=slice(400))).skipped["seasonality"]
+
+
+def test_chunks_are_read_once_and_only_on_looking(no_compute, small_groups):
+    ds, reads = simulated(chunks=100), Counter()
+
+    def counted(block, name, block_id=None):
+        reads[name, block_id] += 1
+        return block
+
+    for name in "abc":
+        ds[name].data = ds[name].data.map_blocks(counted, name, meta=ds[name].data._meta)
+    with no_compute():
+        result = ds.tc.diagnose()
+    assert result.compute() is result
+    with no_compute():
+        assert result.findings == ()
+        assert "Nothing found" in repr(result) + result._repr_html_()
+        assert result.cells.n_samples.values.tolist() == [1460] * 6
+    assert list(reads.values()) == [1] * 45
+
+
+def test_chunks_change_nothing(small_groups):
+    ds = simulated(4, (3, 4), steps=800, gaps=0.1, seasonal_amplitude=2, truth_memory=0.5)
+    ds["b"] = ds.b.shift(time=1).where(~every(ds, 50), -999)
+    mixed = scrambled(ds, 0).assign(a=ds.a)
+    expected, result = diagnose(ds), pickle.loads(pickle.dumps(diagnose(mixed)))
+    assert str(result) == str(expected)
+    xr.testing.assert_allclose(result.cells, expected.cells, rtol=1e-7, atol=1e-9)
+
+
+def test_a_single_series_beside_grids():
+    ds = simulated(shape=())
+    wide = ds.assign(b=ds.b.expand_dims(member=2), a=ds.a.shift(time=1).chunk(time=500))
+    assert found(wide) == [("time_shift", ("a",))]
+
+
+def test_cells_round_trip(tmp_path):
+    cells = diagnose(simulated(4, (2, 3))).cells
+    cells.to_netcdf(tmp_path / "cells.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "cells.nc"), cells)
+    assert all({"long_name", "units"} <= x.attrs.keys() for x in cells.values())
+
+
+def test_names_stay_text():
+    ds, name = simulated(), "<b>R&D</b>\x1b[2J"
+    result = diagnose(ds.assign(a=ds.a.shift(time=1)).rename(a=name))
+    assert result.findings[0].products == (name,)
+    assert "&lt;b&gt;R&amp;D" in result._repr_html_()
+    assert "<b>R" not in result._repr_html_()
+    assert "\x1b" not in str(result)
+
+
+def test_bad_input_is_refused_at_the_call(no_compute):
+    ds = simulated(chunks=500)
+    with no_compute():
+        with pytest.raises(ValueError, match="found 1"):
+            diagnose(ds, ["a"])
+        with pytest.raises(ValueError, match="min_samples"):
+            diagnose(ds, min_samples=-1)
+        with pytest.raises(ValueError, match="coordinate named 'memory'"):
+            diagnose(ds.assign_coords(memory=1))
+        with pytest.raises(ValueError, match="limit of 12"):
+            diagnose(xr.Dataset({f"p{i}": ds.a for i in range(13)}))

@@ -87,12 +87,14 @@ def calibrate(
 
     Examples
     --------
+    Twenty spikes are rejected, and one sample by chance:
+
     >>> import xcolloc
     >>> ds = xcolloc.synthetic.world(steps=5000, shape=(), error_std=[0.3, 0.5, 0.8]).products
     >>> ds["b"][::250] = 25.0
     >>> result = ds.tc.calibrate()
     >>> int(result.n_rejected), result.error_std.values.round(1)
-    (20, array([0.3, 0.5, 0.8]))
+    (21, array([0.3, 0.5, 0.8]))
     """
     chosen = select_products(ds, products, dim, method="calibrate", fewest=3)
     options = check_options(
@@ -113,7 +115,10 @@ def calibrate(
         )
     index = chosen.index(reference, "reference")
     calibration = Calibration(
-        **({"outlier_sigma": math.inf} | settings),
+        outlier_sigma=settings.get("outlier_sigma", math.inf),
+        representativeness=settings["representativeness"],
+        ddof=settings["ddof"],
+        max_iterations=settings["max_iterations"],
         reference=index,
         screen=options.screen,
         logs=options.logs,

@@ -108,12 +108,17 @@ def _by_pool(x: np.ndarray, factors: Sequence[int]) -> np.ndarray:
 def _kernel() -> Callable[..., None]:
     import numba
 
-    Array = np.ndarray
     summing = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})
 
     @summing
     def accept(
-        x: Array, y: Array, z: Array, scale: Array, offset: Array, sigma: float, kept: Array
+        x: np.ndarray,
+        y: np.ndarray,
+        z: np.ndarray,
+        scale: np.ndarray,
+        offset: np.ndarray,
+        sigma: float,
+        kept: np.ndarray,
     ) -> None:
         """Mark the samples at which no pair of calibrated series is too far apart."""
         sy, sz, oy, oz = scale[1], scale[2], offset[1], offset[2]
@@ -131,7 +136,9 @@ def _kernel() -> Callable[..., None]:
             kept[t] = 0.0 if far else 1.0
 
     @summing
-    def moments(x: Array, y: Array, z: Array, kept: Array, out: Array) -> None:
+    def moments(
+        x: np.ndarray, y: np.ndarray, z: np.ndarray, kept: np.ndarray, out: np.ndarray
+    ) -> None:
         """Sum about the first sample kept, so that a constant has a variance of exactly zero."""
         first = 0
         while first < len(x) - 1 and not kept[first]:
@@ -156,15 +163,15 @@ def _kernel() -> Callable[..., None]:
         writable_args=(0, 1, 2, 8),
     )
     def calibrate(
-        x: Array,
-        y: Array,
-        z: Array,
+        x: np.ndarray,
+        y: np.ndarray,
+        z: np.ndarray,
         sigma: float,
         representativeness: float,
         ddof: int,
         max_iterations: int,
         logs: bool,
-        out: Array,
+        out: np.ndarray,
     ) -> None:
         for row in range(len(out)):
             out[row] = 0.0

@@ -82,7 +82,7 @@ def compare_maps(
     weighted = areas is not None and bool(set(areas.dims) & set(dims))
     area = areas.variable if areas is not None and weighted else xr.Variable((), 1.0)
 
-    both = np.isfinite(a.variable) & np.isfinite(b.variable)
+    both: Any = np.isfinite(a.variable) & np.isfinite(b.variable)
     x, y = (each.variable.astype(np.float64).where(both) for each in (a, b))
 
     def mean(values: Any, where: Any = both) -> Any:

@@ -155,10 +155,10 @@ def _shared_steps(wanted: pd.Index, held: pd.Index, dim: Hashable, what: str) ->
             )
     rows = _rows_of(wanted, held, dim, what)
     if (rows < 0).all():
-        ours, theirs = (f"{i[0]} to {i[-1]}" if len(i) else "none" for i in (wanted, held))
+        asked, has = (f"{i[0]} to {i[-1]}" if len(i) else "none" for i in (wanted, held))
         raise ValueError(
-            f"{what} has no label of {dim!r} in common with the products: it has {theirs}, and "
-            f"they have {ours}. {_COLLOCATE}"
+            f"{what} has no label of {dim!r} in common with the products: it has {has}, and "
+            f"they have {asked}. {_COLLOCATE}"
         )
     return rows
 

@@ -48,10 +48,11 @@ class Only:
 
     def __call__(self, inputs: Columns, constants: Columns) -> Columns:
         (x,) = inputs
-        kept = np.full_like(x, np.nan, np.float64)
-        for found in _matches(x, self.codes):
-            np.copyto(kept, x, where=found)
-        return [kept]
+        found = list(_matches(x, self.codes))
+        if not found:
+            # One missing step sums to the same as many, and nearly every slab has no code.
+            return [np.full(x[:1].shape, np.nan)]
+        return [np.where(np.any(found, axis=0), x.astype(np.float64), np.nan)]
 
 
 def powers_and_signs(inputs: Columns, constants: Columns) -> Columns:

@@ -158,7 +158,7 @@ def shared_errors(evidence: Evidence) -> Outcome:
         sizes = [extent.typical(implied[pair]) for pair in group]
         outcome.findings.append(_shared(setting.names, group, sizes, extent))
     if not (groups or untested):
-        tested = ~np.isnan(list(least.values())).all(axis=0)
+        tested = ~np.isnan(np.fmin.reduce(list(least.values())))
         effective = np.median(_effective_samples(evidence, tuple(range(k)))[tested])
         if _SCORE_OF_HALF * np.sqrt(effective) < bar(tested, _FLOOR):
             outcome.skipped = (

@@ -95,3 +95,19 @@ def test_chunks_change_nothing(chunks, no_compute):
 def test_refusals(rates, options, message):
     with pytest.raises(ValueError, match=message):
         soil_water_balance(rates, **options)
+
+
+def test_many_small_chunks_are_taken_together():
+    rates = plain.world(250)[0]
+    lazy = soil_water_balance(rates.chunk(time=1))
+    assert len(lazy.chunksizes["time"]) < 10
+    assert_array_equal(lazy, soil_water_balance(rates))
+
+
+def test_rain_that_is_persisted_on_a_cluster():
+    distributed = pytest.importorskip("distributed")
+    rates = plain.world(60)[0]
+    options = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(protocol="tcp://", **options):
+        levels = soil_water_balance(rates.chunk(time=7).persist()).compute()
+    assert_array_equal(levels, soil_water_balance(rates))

@@ -146,8 +146,8 @@ def test_a_given_range_clips():
     assert_allclose(rain, plain.depths(np.array([0.25, 0.5, 1])))
 
 
-def test_constant_and_empty_cells_are_missing():
-    values = np.array([[0.1, 0.2, np.nan], [0.3, 0.2, np.nan]])
+def test_empty_cells_and_those_that_vary_only_by_rounding_are_missing():
+    values = np.array([[0.1, 0.2, np.nan], [0.3, 0.2 + 1e-5, np.nan]])
     record = xr.DataArray(values, {"time": series([0, 0]).time}, ("time", "x"))
     assert_array_equal(sm2rain(record, saturation_range="record").isnull(), [[False, True, True]])
 

@@ -2,7 +2,6 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -220,14 +219,16 @@ def _monthly_sums(
     rows_first = records[0].variable.transpose("time", ...).data
     batches = batch_edges(time_edges(records[0]), batch_steps(rows_first))
     edges = np.union1d(batches, np.flatnonzero(np.diff(months)) + 1).tolist()
-    runs: list[list[Window]] = [[] for _ in MONTHS]
-    for first, last in itertools.pairwise(edges):
-        if months[first] >= 0:
-            runs[months[first]].append(Window(first, last, partial(_sum, days[first:last]), 3))
-    parts = in_windows(list(itertools.chain(*runs)), records, [], np.float64)
-    sums = parts.data.reshape(-1, 3, *parts.shape[1:])
-    limits = itertools.pairwise(np.cumsum([0, *map(len, runs)]).tolist())
-    totals: Any = np.stack([sums[first:last].sum(axis=0) for first, last in limits], axis=1)
+    runs = [(first, last) for first, last in itertools.pairwise(edges) if months[first] >= 0]
+    windows = [Window(first, last, partial(_sum, days[first:last]), 3) for first, last in runs]
+    parts = in_windows(windows, records, [], np.float64)
+    # One sum in the order of time: twelve, a month each, would hold the chunks that they share.
+    owners, windows = months[[first for first, _ in runs]], []
+    for first in range(0, len(runs), 12):
+        own = owners[first : first + 12]
+        windows.append(Window(3 * first, 3 * (first + len(own)), partial(_by_month, own), 36))
+    years = in_windows(windows, [xr.DataArray(parts)], [], np.float64)
+    totals = years.data.reshape(-1, 3, 12, *years.shape[1:]).sum(axis=0)
     return [xr.DataArray(totals[i], dims=("month", *parts.dims[1:])) for i in range(3)]
 
 
@@ -248,6 +249,13 @@ def _sum(days: np.ndarray, product: np.ndarray, reference: np.ndarray) -> np.nda
     both = ~(np.isnan(product) | np.isnan(reference))
     terms = (np.where(both, values, 0.0) for values in (product, reference, 1.0))
     return np.stack([np.einsum("t,tc->c", days, values) for values in terms])
+
+
+def _by_month(months: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    totals = np.zeros((3, 12, sums.shape[1]))
+    for month, run in zip(months, sums.reshape(len(months), 3, -1), strict=True):
+        totals[:, month] += run
+    return totals.reshape(36, -1)
 
 
 def _scale(months: np.ndarray, values: np.ndarray, factor: np.ndarray) -> np.ndarray:

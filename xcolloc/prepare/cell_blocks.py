@@ -16,10 +16,12 @@ import xarray as xr
 
 from xcolloc.prepare.pacing import PacedCopy
 from xcolloc.prepare.rereading import reread
+from xcolloc.prepare.spans import batch_edges, batch_steps, chunk_edges
 
 Kernel = Callable[..., np.ndarray]
 
 _TILE_VALUES = 2**17  # in the tile of cells that a kernel gets at a time, to stay in cache
+_MANY_CHUNKS = 200  # beyond this, a recursion takes small chunks together
 _READ_AHEAD = 4  # chunks of time, in front of a recursion
 _SERIES_CHUNK_VALUES = 2**23
 _PASS_VALUES = 2**28  # held at once while chunks of time are turned into whole series
@@ -72,21 +74,29 @@ def in_windows(
         return xr.Variable(dims, parts[0] if len(parts) == 1 else np.concatenate(parts))
     name = _name("windows", windows, arrays, dtype)
     graph: dict[Any, Any] = {}
-    edges = [np.cumsum([0, *array.chunks[0]]) for array in arrays[: len(series)]]
+    edges = [chunk_edges(array) for array in arrays[: len(series)]]
+    # dask would rather go on with a recursion than use its results, which then pile up.
+    recursive = any(layer.startswith("sequence-") for layer in arrays[0].dask.layers)
+    paced = _paced(arrays[: int(recursive)], windows, name, graph)
     for row, window in enumerate(windows):
         run = partial(_on_pieces, window.kernel, window.length, dtype)
         for block in np.ndindex(*arrays[0].numblocks[1:]):
             pieces: list[Any] = []
+            near = (f"done-{name}", row - _READ_AHEAD, *block) if row >= _READ_AHEAD else None
             for which, starts in enumerate(edges):
                 pieces.append([])
                 for chunk, cut in _cuts(starts, window.rows(which)):
                     key = _key(arrays[which], chunk, block)
+                    if which in paced:
+                        key = paced[which].chunk(key, near)
                     if cut is not None:
                         edge_key = (f"edge-{name}", which, row, chunk, *block)
                         graph[edge_key], key = (partial(_copy_rows, cut), key), edge_key
                     pieces[-1].append(key)
             pieces += [[_key(array, 0, block)] for array in arrays[len(series) :]]
             graph[(name, row, *block)] = (run, *pieces)
+            if paced:
+                graph[(f"done-{name}", row, *block)] = (len, (name, row, *block))
     return xr.Variable(dims, _array(name, graph, arrays, windows, dtype))
 
 
@@ -96,29 +106,31 @@ def in_sequence(
     maps: Sequence[xr.DataArray],
     state: Sequence[float],
     dtype: Any,
+    *,
+    pace: bool = True,
 ) -> xr.Variable:
     """Run a recursion through time, handing each cell's state from one chunk to the next.
 
     ``kernel_for(first, last)`` gives the kernel for those rows. Its last argument is the state,
-    which starts as ``state`` and which it updates in place.
+    which starts as ``state`` and which it updates in place. A result that goes only to
+    `in_windows` is paced there, and needs no ``pace``.
     """
     dims, arrays, lazy = _rows_first(series, maps)
     start = np.reshape(np.array(state, dtype=np.float64), (-1,) + (1,) * (len(dims) - 1))
     if not lazy:
         kernel = kernel_for(0, len(arrays[0]))
         return xr.Variable(dims, _carry(kernel, dtype, start, *arrays)[0])
-    edges = np.cumsum([0, *arrays[0].chunks[0]]).tolist()
+    if arrays[0].numblocks[0] > _MANY_CHUNKS:
+        sizes = np.diff(batch_edges(chunk_edges(arrays[0]), batch_steps(arrays[0])))
+        arrays[0] = arrays[0].rechunk({0: tuple(sizes.tolist())}, method="tasks")
+    edges = chunk_edges(arrays[0]).tolist()
     windows = [Window(a, b, kernel_for(a, b), b - a) for a, b in itertools.pairwise(edges)]
     arrays[1 : len(series)] = [
-        array.rechunk({0: arrays[0].chunks[0]}) for array in arrays[1 : len(series)]
+        array.rechunk({0: arrays[0].chunks[0]}, method="tasks") for array in arrays[1 : len(series)]
     ]
-    name = _name("sequence", windows, arrays, (dtype, state))
+    name = _name("sequence", windows, arrays, (dtype, state, pace))
     graph: dict[Any, Any] = {}
-    paced = {
-        i: PacedCopy(array, f"paced-{i}-{name}", graph)
-        for i, array in enumerate(arrays[: len(series)])
-        if len(windows) > _READ_AHEAD and PacedCopy.is_possible(array)
-    }
+    paced = _paced(arrays[: len(series) * pace], windows, name, graph)
     for row, window in enumerate(windows):
         for block in np.ndindex(*arrays[0].numblocks[1:]):
             keys: list[Any] = [
@@ -177,6 +189,16 @@ def on_whole_series(
         band = band.map(_own_memory).assign_coords(band.coords)
         parts.append(fit(band.chunk(chunks)))
     return xr.concat(parts, along, data_vars="minimal", coords="minimal", compat="override")
+
+
+def _paced(
+    arrays: list[Any], windows: Sequence[Window], name: str, graph: dict[Any, Any]
+) -> dict[int, PacedCopy]:
+    return {
+        i: PacedCopy(array, f"paced-{i}-{name}", graph)
+        for i, array in enumerate(arrays)
+        if len(windows) > _READ_AHEAD and PacedCopy.is_possible(array)
+    }
 
 
 def _own_memory(variable: xr.DataArray) -> xr.DataArray:

@@ -43,7 +43,11 @@ class PacedCopy:
                 pending.pop()
                 continue
             task = self._source.get(key)
-            needs = sorted(get_dependencies(self._source, key), key=str) if task is not None else []
+            # A task's own list also names persisted chunks, which the optimised graph leaves out.
+            named = getattr(task, "dependencies", None)
+            if named is None:
+                named = () if task is None else get_dependencies(self._source, key)
+            needs = sorted(named, key=str)
             if unseen := [need for need in needs if need not in self._copies]:
                 pending += unseen
             elif needs or istask(task):

@@ -35,6 +35,7 @@ RANGE_NAMES = ("dry_reading", "wet_reading")
 
 _MARGIN = 0.5  # further outside [0, 1], a saturation is a fill value
 _LEAST_CONTENT = -0.05  # models round a little below zero
+_LEAST_RANGE = 1e-3  # a narrower one is rounding, as over the sea in ERA5
 _FRACTION = re.compile(r"|1|1\.0|-|\[-\]|fraction|dimensionless|unitless|none")
 _PERCENT = re.compile(r"%|percent(age)?( ?\(%\))?|% ?sat\w*|degree of saturation \(%\)")
 _VOLUMETRIC = re.compile(r"m3(/m3|\.?m-3)|cm3(/cm3|\.?cm-3)")
@@ -120,7 +121,7 @@ class Readings:
         )
         series = [saturation, *([data["delay"]] if "delay" in data else [])]
         if "memory" in data:
-            series[0] = xr.DataArray(self.filtered(series, data["memory"], np.float64))
+            series[0] = xr.DataArray(self.filtered(series, data["memory"], np.float64, pace=False))
         return series, found
 
     def _extremes(self, data: xr.Dataset) -> xr.Dataset:
@@ -138,9 +139,11 @@ class Readings:
         least = parts.data.reshape(-1, 2, *parts.shape[1:]).min(axis=0)
         ends = zip(RANGE_NAMES, (least[0], -least[1]), strict=True)
         found = xr.Dataset({name: (parts.dims[1:], values) for name, values in ends})
-        return found.where(found[RANGE_NAMES[1]] > found[RANGE_NAMES[0]])
+        return found.where(found[RANGE_NAMES[1]] - found[RANGE_NAMES[0]] > _LEAST_RANGE)
 
-    def filtered(self, series: list[xr.DataArray], memory: xr.DataArray, dtype: Any) -> xr.Variable:
+    def filtered(
+        self, series: list[xr.DataArray], memory: xr.DataArray, dtype: Any, *, pace: bool = True
+    ) -> xr.Variable:
         """The first of the series after the exponential filter."""
         seconds = self.seconds(self.ticks)
         return in_sequence(
@@ -149,6 +152,7 @@ class Readings:
             [memory],
             [np.nan] * 3,
             dtype,
+            pace=pace,
         )
 
     def range_coords(self, found: xr.Dataset) -> dict[Hashable, xr.Variable]:

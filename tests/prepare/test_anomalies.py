@@ -126,7 +126,7 @@ def test_few_chunks_are_held_at_once(method):
             anomalies(zeros, method=method).data.sum().compute(scheduler="synchronous")
         return max(held)
 
-    assert 0 < most_held(12) <= 1.5 * most_held(3)
+    assert 0 < most_held(6) <= 1.25 * most_held(2)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from xcolloc import aggregate, anomalies, convert_units, open_product
 from xcolloc.prepare.intervals import complete_axis, time_intervals, with_intervals
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -108,6 +109,18 @@ def test_the_length_follows_its_step(tmp_path):
         assert (time_intervals(obj).seconds / 86400).tolist() == [31, 30]
     padded = joined.reindex(time=da.time)
     assert (time_intervals(padded).seconds / 86400).tolist() == [31, 29, 31, 30]
+
+
+def test_chunked_lengths_and_bounds_start_no_computation(no_compute):
+    prepared = with_intervals(series(pd.date_range("2020", periods=800), "a", units="mm"))
+    bounded = prepared.drop_vars("interval_length").to_dataset()
+    bounded["edges"] = prepared.time + xr.DataArray(pd.to_timedelta([0, 1], "D"), dims="nv")
+    bounded = bounded.assign_coords(time=("time", prepared.time.values, {"bounds": "edges"}))
+    for obj in (prepared.chunk(time=50), bounded.chunk(time=50)):
+        with no_compute():
+            results = [aggregate(obj, "MS"), anomalies(obj), convert_units(obj, "mm/hr")]
+            results.append(open_product(obj))
+        assert [result.sizes["time"] for result in results] == [27, 800, 800, 800]
 
 
 def test_labels_are_moved_once_only():

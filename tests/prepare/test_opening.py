@@ -1,6 +1,5 @@
 """Small files of each kind that providers publish."""
 
-import gzip
 import pickle
 
 import netCDF4
@@ -9,56 +8,24 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.prepare.sample_files import (
+    ERA5,
+    LAT,
+    LON,
+    assert_same,
+    awkward,
+    extent,
+    save,
+    save_tiff,
+    world,
+)
 from xcolloc.prepare import slabs
 from xcolloc.prepare.aggregation import aggregate
-from xcolloc.prepare.intervals import time_intervals
 from xcolloc.prepare.opening import open_product
 from xcolloc.prepare.rereading import reread
 from xcolloc.prepare.units import convert_units
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-LAT, LON = np.array([-15.0, -5.0, 5.0]), np.array([-135.0, -45.0, 45.0, 135.0])
-ERA5 = {"units": "m", "GRIB_paramId": 228, "GRIB_stepType": "accum"}
-
-
-def world(steps=1, start="2020-01-01", freq="D", name="rain", **attrs):
-    values = np.random.default_rng(0).gamma(1, 3, (steps, 3, 4)).astype("float32")
-    coords = {"time": pd.date_range(start, periods=steps, freq=freq), "lat": LAT, "lon": LON}
-    return xr.DataArray(values, coords, name=name, attrs={"units": "mm/day", **attrs})
-
-
-def awkward(da):
-    """North first, longitude from 0 to 360, time last, and other names."""
-    da = da.assign_coords(lon=da.lon % 360).sortby("lon").isel(lat=slice(None, None, -1))
-    return da.transpose("lon", "lat", ...).rename(
-        lat="latitude", lon="longitude", time="valid_time"
-    )
-
-
-def save(obj, path, **options):
-    obj.to_netcdf(path, **options)
-    return path
-
-
-def save_tiff(values, path, **options):
-    import rasterio
-
-    profile = {"crs": "EPSG:4326", "transform": rasterio.Affine(90, 0, -180, 0, -10, 10), **options}
-    with rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff", width=4, height=3, count=1, dtype=values.dtype, **profile
-        ) as raster:
-            raster.write(values[::-1], 1)
-        path.write_bytes(gzip.compress(memory.read()) if path.suffix == ".gz" else memory.read())
-    return path
-
-
-def extent(da):
-    return [str(date)[:16] for date in time_intervals(da).extent]
-
-
-def assert_same(result, truth):
-    xr.testing.assert_allclose(result.reset_coords(drop=True), truth)
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 2, "lat": 2, "lon": 3}])
@@ -127,126 +94,6 @@ def test_imerg_in_a_group_with_julian_labels(tmp_path):
     assert_same(da, truth)
     assert extent(da) == ["2000-06-01 00:00", "2000-06-01 00:30"]
     assert_same(open_product(tmp_path / "a.HDF5", "Intermediate/rain"), 2 * truth)
-
-
-@pytest.mark.parametrize(
-    ("attrs", "timed", "expected"),
-    [
-        (
-            {
-                "BeginDate": "2020-01-01",
-                "BeginTime": "01:30:00.000Z",
-                "EndDate": "2020-01-02",
-                "EndTime": "01:29:59.999Z",
-            },
-            False,
-            ["2020-01-01 01:30", "2020-01-02 01:30"],
-        ),
-        (
-            {
-                "FileHeader": "StartGranuleDateTime=2020-01-01T00:00:00.000Z;\n"
-                "StopGranuleDateTime=2020-01-31T23:59:59.999Z;"
-            },
-            True,
-            ["2020-01-01 00:00", "2020-02-01 00:00"],
-        ),
-        (
-            {"time_coverage_start": "20191231T120000Z", "time_coverage_end": "20200101T120000Z"},
-            True,
-            ["2019-12-31 12:00", "2020-01-01 12:00"],
-        ),
-    ],
-)
-def test_times_in_attributes(tmp_path, attrs, timed, expected):
-    da = world() if timed else world().isel(time=0, drop=True)
-    assert (
-        extent(open_product(save(da.to_dataset().assign_attrs(attrs), tmp_path / "a.nc")))
-        == expected
-    )
-
-
-def test_attributes_of_the_whole_archive_are_not_believed(tmp_path):
-    attrs = {"time_coverage_start": "2020-01-01", "time_coverage_end": "2020-01-31"}
-    for day in range(2):
-        save(world(2)[[day]].to_dataset().assign_attrs(attrs), tmp_path / f"{day}.nc")
-    assert extent(open_product(tmp_path / "*.nc")) == ["2020-01-01 00:00", "2020-01-03 00:00"]
-
-
-@pytest.mark.parametrize(
-    ("counts", "attrs", "expected"),
-    [
-        (
-            [949, 950],
-            {"units": "months since 1899-12 00:00:00"},
-            ["1979-01-01 00:00", "1979-03-01 00:00"],
-        ),
-        (
-            [0.5, 1.5],
-            {"units": "months since 1960-01-01"},
-            ["1960-01-01 00:00", "1960-03-01 00:00"],
-        ),
-        ([20, 21], {"units": "years since 2000-01-01"}, ["2020-01-01 00:00", "2022-01-01 00:00"]),
-        (
-            [17522904, 17522928],
-            {"units": "hours since 1-1-1 00:00:0.0"},
-            ["2000-01-01 00:00", "2000-01-03 00:00"],
-        ),
-        (
-            [58, 59],
-            {"units": "days since 2095-01-01", "calendar": "360_day"},
-            ["2095-02-29 00:00", "2095-03-01 00:00"],
-        ),
-        (
-            [0, 1],
-            {"units": "hours since 2020-01-01 00:00:00 +02:00"},
-            ["2019-12-31 22:00", "2020-01-01 00:00"],
-        ),
-        (
-            [20200101.0, 20200101.25],
-            {"units": "day as %Y%m%d.%f"},
-            ["2020-01-01 00:00", "2020-01-01 12:00"],
-        ),
-    ],
-)
-def test_time_units(tmp_path, counts, attrs, expected):
-    da = world(2).assign_coords(time=("time", counts, attrs))
-    assert extent(open_product(save(da, tmp_path / "a.nc"))) == expected
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "expected"),
-    [
-        ("chirps-v2.0.2020.02.03.tif.gz", {}, ["2020-02-03 00:00", "2020-02-04 00:00"]),
-        ("chirps-v2.0.2020.02.tif", {}, ["2020-02-01 00:00", "2020-03-01 00:00"]),
-        ("chirps-v2.0.2020.02.3.tif", {"step": "dekad"}, ["2020-02-21 00:00", "2020-03-01 00:00"]),
-        ("a_20200203T0615_v2.tif", {"step": "h"}, ["2020-02-03 06:15", "2020-02-03 07:15"]),
-        ("2020060.03.tif", {"step": "3h"}, ["2020-02-29 03:00", "2020-02-29 06:00"]),
-        (
-            "a_03022020.tif",
-            {"time_from_name": "%d%m%Y", "step": "D"},
-            ["2020-02-03 00:00", "2020-02-04 00:00"],
-        ),
-        ("a(2020).tif", {"time_from_name": "(%Y)"}, ["2020-01-01 00:00", "2021-01-01 00:00"]),
-    ],
-)
-def test_dates_in_names(tmp_path, name, options, expected):
-    assert (
-        extent(open_product(save_tiff(world().values[0], tmp_path / name), **options)) == expected
-    )
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "message"),
-    [
-        ("chirps-v2.0.2020.02.3.tif", {}, "step='chirps-pentad'"),
-        ("a_20200101_20200105.tif", {}, "several dates"),
-        ("a_20200230.tif", {}, "no date"),
-        ("a_20200101.tif", {"time_from_name": "%Y-%m-%d"}, "matches 0 dates"),
-    ],
-)
-def test_unclear_names(tmp_path, name, options, message):
-    with pytest.raises(ValueError, match=f"{name}.*{message}"):
-        open_product(save_tiff(world().values[0], tmp_path / name), **options)
 
 
 @pytest.mark.parametrize("suffix", ["tif", "tif.gz"])
@@ -412,6 +259,25 @@ def test_two_dimensional_positions(tmp_path, shear, dims):
     np.testing.assert_array_equal(result, da)
 
 
+def test_swaths_on_the_ease_grid_give_positions_only_where_they_pass(tmp_path):
+    from xcolloc.prepare.ease import EASE_GRIDS, ease_axes
+
+    lat, lon = (axis.centres for axis in ease_axes(EASE_GRIDS["ease2-36km"]))
+    lons, lats = np.meshgrid(lon, lat[::-1])
+    for day in (1, 2):
+        seen = (lons > 40 * day) & (lons < 40 * day + 10) & (lats > 0)
+        fields = {"latitude": lats, "longitude": lons, "soil_moisture": lats / 100}
+        ds = xr.Dataset({k: (("a", "b"), np.where(seen, v, -9999)) for k, v in fields.items()})
+        ds.soil_moisture.attrs = {"coordinates": "/AM/latitude /AM/longitude", "_FillValue": -9999}
+        save(
+            ds.astype("float32"), tmp_path / f"SMAP_L3_SM_P_2020010{day}_R18290_001.h5", group="AM"
+        )
+    da = open_product(tmp_path / "*.h5")
+    assert extent(da) == ["2020-01-01 00:00", "2020-01-03 00:00"]
+    np.testing.assert_allclose(da.lat, lat)
+    np.testing.assert_allclose(da[1].sel(lon=85, method="nearest")[203:], lat[203:] / 100, 1e-6)
+
+
 def test_the_ease_grid_in_metres_with_data_in_a_group(tmp_path):
     size = 9008.055210146
     cea = {"grid_mapping_name": "lambert_cylindrical_equal_area", "standard_parallel": 30.0}
@@ -421,72 +287,3 @@ def test_the_ease_grid_in_metres_with_data_in_a_group(tmp_path):
     da = open_product(save(data, tmp_path / "a.h5", group="Data", mode="a"))
     np.testing.assert_allclose(da.lon, np.array([0.5, 1.5]) * 360 / 3856, atol=1e-10, rtol=0)
     assert da.values.tolist() == [[3, 4], [1, 2]]
-
-
-@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT", "tif", "tif.gz"])
-@pytest.mark.parametrize(
-    "damage", [lambda b: b[:-9], lambda b: b[:40], lambda b: b"", lambda b: b"<html>"]
-)
-def test_a_damaged_file_is_named(tmp_path, kind, damage):
-    for day in (1, 2):
-        path = tmp_path / f"a_2020010{day}.{kind}"
-        if kind.startswith("tif"):
-            save_tiff(world().values[0], path)
-        else:
-            save(world(start=f"2020-01-0{day}"), path, format=kind)
-    assert open_product(tmp_path / "a_*").sizes["time"] == 2
-    path.write_bytes(damage(path.read_bytes()))
-    with pytest.raises(OSError, match=r"a_20200102.*corrupt or truncated"):
-        open_product(tmp_path / "a_*")
-
-
-def test_damage_that_shows_only_at_compute_is_named(tmp_path):
-    paths = [save(world(start=f"2020-01-0{day}"), tmp_path / f"{day}.nc") for day in (1, 2)]
-    da = open_product(paths)
-    paths[1].write_bytes(b"nothing")
-    with pytest.raises(OSError, match=r"2\.nc"):
-        da.compute()
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda da: da.assign_coords(time=world().time), r"duplicated, in .*a\.nc and in .*b\.nc"),
-        (lambda da: da.assign_coords(lon=LON + 0.01), r"b\.nc: The grid differs.*'lon'"),
-        (lambda da: da[:, :2], r"b\.nc: The grid differs.*sizes"),
-        (lambda da: da.assign_attrs(units="mm/hr"), r"b\.nc: Its units are 'mm/hr'"),
-        (lambda da: da.rename("other"), r"b\.nc: It has no variable 'rain'"),
-        (lambda da: da.convert_calendar("noleap"), r"b\.nc: Its calendar"),
-        (lambda da: da.isel(time=0, drop=True), r"no date in .*b\.nc"),
-    ],
-)
-def test_files_that_disagree(tmp_path, change, message):
-    save(world(), tmp_path / "a.nc")
-    save(change(world(start="2020-01-02")), tmp_path / "b.nc")
-    with pytest.raises(ValueError, match=message):
-        open_product(tmp_path / "*.nc")
-
-
-def test_harmless_differences_between_files(tmp_path):
-    save(world(2)[:1], tmp_path / "a.nc")
-    later = world(2, units="mm d-1")[1:].assign_coords(lon=LON + 8e-6).transpose("lon", "lat", ...)
-    plain = save(later.astype("float64"), tmp_path / "b")
-    (tmp_path / "b.nc.gz").write_bytes(gzip.compress(plain.read_bytes()))
-    assert_same(open_product(tmp_path / "*.nc*"), world(2))
-
-
-def test_bad_calls(tmp_path):
-    path = save(xr.Dataset({"a": world(2), "b": world(2)}), tmp_path / "a.nc")
-    for arguments, options, error, message in [
-        ([tmp_path / "*.h5"], {}, FileNotFoundError, r"\*\.h5"),
-        ([[]], {}, FileNotFoundError, "empty"),
-        ([tmp_path], {}, ValueError, "Pass a glob"),
-        ([3], {}, TypeError, "path"),
-        ([path], {}, ValueError, "variable=. The variables are: a, b"),
-        ([path, "c"], {}, ValueError, "no 'c'"),
-        ([path, "a"], {"stamp": "centre"}, ValueError, "'middle'"),
-        ([path, "a"], {"fill_value": "-9999"}, TypeError, "a number"),
-        ([path, "a"], {"chunks": {"x": 1}}, ValueError, "'lat', 'lon'"),
-    ]:
-        with pytest.raises(error, match=message):
-            open_product(*arguments, **options)

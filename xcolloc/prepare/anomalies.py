@@ -15,7 +15,15 @@ from xcolloc.prepare.calendars import DAY, SECOND, from_ticks, month_number, mon
 from xcolloc.prepare.climatology import Cycle, departures
 from xcolloc.prepare.intervals import LENGTH, as_values, label_ticks, timed_variables
 from xcolloc.prepare.periods import Fixed, Months, PartsOfYear, Period, parse_period
-from xcolloc.prepare.spans import Span, as_rows, batch_edges, batch_steps, chunk_edges, map_spans
+from xcolloc.prepare.spans import (
+    Span,
+    as_rows,
+    batch_edges,
+    batch_steps,
+    chunk_edges,
+    map_spans,
+    read_now,
+)
 from xcolloc.prepare.steps import check_order, infer_step
 from xcolloc.prepare.units import STALE
 
@@ -91,7 +99,7 @@ def anomalies(
         remove = _moving(ticks, step, _length(window, calendar), min_samples, min_coverage)
     else:
         if LENGTH in named.coords and isinstance(step, Fixed) and step.length <= DAY:
-            ticks = ticks + (named[LENGTH].fillna(0).values * SECOND / 2).astype(np.int64)
+            ticks = ticks + (np.nan_to_num(read_now(named[LENGTH])) * SECOND / 2).astype(np.int64)
         slots, cycle = _cycle(ticks, calendar, step, method, window, min_samples)
         fitted = _fitted(ticks, calendar, baseline)
         _check_samples(slots, fitted, cycle, ticks, method)

@@ -10,6 +10,7 @@ from xcolloc.kernels.period_sums import add_steps
 from xcolloc.prepare.spans import (
     Graph,
     as_rows,
+    batch_edges,
     batch_steps,
     chunk_edges,
     float_type,
@@ -46,20 +47,23 @@ def departures(data: Any, slots: np.ndarray, fitted: np.ndarray, cycle: Cycle) -
     if not is_lazy(data):
         data = np.asarray(data)
         sums = _sums([data], counted)
-        return _subtract(data, slots, [_means([sums], np.unique(slots), cycle, data.dtype)])
+        return _subtract([data], slots, [_means([sums], np.unique(slots), cycle, data.dtype)])
     from dask.graph_manipulation import bind
 
     means, segments = _lazy_means(data, slots, counted, cycle)
     # The second pass reads the input again, as in `rereading.reread`.
     again = bind(data, means)
     name, graph = f"anomalies-{means.name}", {}
-    for number, (start, stop) in enumerate(pairwise(chunk_edges(data))):
-        own = slots[start:stop]
+    chunks = chunk_edges(data)
+    edges = batch_edges(chunks, batch_steps(data))
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        own, sources = slots[start:stop], range(*np.searchsorted(chunks, [start, stop]))
         needed = sorted({segments.index(cycle.segment(slot)) for slot in own.tolist()})
         for place in np.ndindex(data.numblocks[1:]):
+            blocks = [(again.name, k, *place) for k in sources]
             parts = [(means.name, k, *place) for k in needed]
-            graph[name, number, *place] = (_subtract, (again.name, number, *place), own, parts)
-    return from_graph(graph, name, again, data.chunks[0], means)
+            graph[name, number, *place] = (_subtract, blocks, own, parts)
+    return from_graph(graph, name, again, np.diff(edges).tolist(), means)
 
 
 def _lazy_means(
@@ -156,11 +160,14 @@ def _means(totals: list[Sums], slots: np.ndarray, cycle: Cycle, dtype: np.dtype)
     return means
 
 
-def _subtract(block: np.ndarray, slots: np.ndarray, parts: list[dict[int, Any]]) -> np.ndarray:
+def _subtract(
+    blocks: list[np.ndarray], slots: np.ndarray, parts: list[dict[int, Any]]
+) -> np.ndarray:
     means = {slot: mean for part in parts for slot, mean in part.items()}
+    block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     rows = as_rows(block)
     result = np.empty_like(rows)
     edges = [0, *(np.flatnonzero(np.diff(slots)) + 1).tolist(), len(slots)]
-    for start, stop in pairwise(edges if len(slots) else []):
+    for start, stop in pairwise(edges):
         np.subtract(rows[start:stop], means[int(slots[start])], out=result[start:stop])
     return result.reshape(block.shape)

@@ -16,6 +16,7 @@ from xcolloc.prepare.headers import Header
 from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.labels import Labels
 from xcolloc.prepare.layouts import Layout
+from xcolloc.prepare.spans import read_now
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,13 @@ def file_times(header: Header, layout: Layout, pattern: str | None, step: Any) -
 
 def _from_coordinate(header: Header, layout: Layout, coverage: tuple[int, int] | None) -> FileTimes:
     time = header.coords[layout.time]
-    ticks, calendar = decode_dates(time.values, time.attrs)
+    ticks, calendar = decode_dates(read_now(time), time.attrs)
     named, bounds = bounds_name(time), None
-    if LENGTH in header.coords and np.isfinite(seconds := header.coords[LENGTH].values).all():
+    if LENGTH in header.coords and np.isfinite(seconds := read_now(header.coords[LENGTH])).all():
         bounds = np.stack([ticks, ticks + np.round(seconds * 1e6).astype(np.int64)], axis=1)
     elif named in header.coords:
         edges = header.coords[named].transpose(*time.dims, ...)
-        bounds = decode_dates(edges.values, {**time.attrs, **edges.attrs})[0]
+        bounds = decode_dates(read_now(edges), {**time.attrs, **edges.attrs})[0]
         bounds = bounds.reshape(len(ticks), -1)
     monthly = str(time.attrs.get("units")).startswith("month")
     lost = named is not None and bounds is None

@@ -54,7 +54,8 @@ def blame(path: str) -> Iterator[None]:
     except (OSError, EOFError, RuntimeError, zlib.error) as error:
         raise OSError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. The file is "
-            "corrupt or truncated: download it again, or leave it out."
+            "corrupt or truncated (download it again, or leave it out), or it is not netCDF, "
+            "HDF5 or GeoTIFF."
         ) from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}" if path else str(error)) from error

@@ -23,6 +23,7 @@ from xcolloc.prepare.fills import CODING_ATTRS, coding_of, decoded
 from xcolloc.prepare.labels import Labels, interval_edges, is_monthly_mean_per_day
 from xcolloc.prepare.periods import Fixed, Months, Period, parse_period
 from xcolloc.prepare.running_totals import check_opened_object
+from xcolloc.prepare.spans import read_now
 from xcolloc.prepare.steps import check_order, infer_step
 
 LENGTH = "interval_length"
@@ -185,7 +186,7 @@ def complete_axis(obj: Labelled, period: Any, start: Any, end: Any, origin: Any 
 def label_ticks(obj: xr.DataArray | xr.Dataset) -> tuple[np.ndarray, str]:
     """The ticks and calendar of the coordinate ``time``, whatever its labels mean."""
     time = _time(obj)
-    ticks, calendar = decode_dates(time.values, time.attrs)
+    ticks, calendar = decode_dates(read_now(time), time.attrs)
     return whole_seconds(ticks), calendar
 
 
@@ -225,7 +226,7 @@ def _intervals(da: xr.DataArray, ds: xr.Dataset | None, stamp: str | None, step:
     if np.any(np.diff(ticks) <= 0):
         check_order(from_ticks(ticks, calendar))
     if LENGTH in da.coords:
-        seconds = np.broadcast_to(da[LENGTH].values, ticks.shape)
+        seconds = np.broadcast_to(read_now(da[LENGTH]), ticks.shape)
         absent = np.isnan(seconds)
         ends = ticks + np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
         if not absent.any():
@@ -251,7 +252,7 @@ def _labels(da: xr.DataArray, ds: xr.Dataset | None) -> Labels:
         return Labels(ticks, calendar)
     named, bounds = bounds_name(time), None
     if ds is not None and named in ds.variables:
-        edges = ds.variables[named].transpose(*time.dims, ...).values
+        edges = read_now(ds.variables[named].transpose(*time.dims, ...))
         bounds = decode_dates(edges, time.attrs)[0].reshape(len(ticks), -1)
     coverage = coverage_in(file_attrs)
     return Labels(

@@ -28,6 +28,16 @@ def is_lazy(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
+def read_now(variable: Any) -> np.ndarray:
+    """The values of a coordinate or its bounds, which decide the shape of a lazy result."""
+    if variable.chunks is None:
+        return variable.values
+    import dask
+
+    on_cluster = dask.config.get("scheduler", None) in ("dask.distributed", "distributed")
+    return variable.data.compute(scheduler=None if on_cluster else "synchronous")
+
+
 def float_type(dtype: np.dtype) -> np.dtype:
     """The floating type that holds such values without loss."""
     return np.result_type(dtype.newbyteorder("="), np.float32)

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from xcolloc.estimators.products import Products
 from xcolloc.kernels.solvers import Screen
 from xcolloc.reduction.settings import Bootstrap, as_bootstrap, is_share, is_whole
@@ -112,4 +114,23 @@ def _check_pool(pool: Pool, products: Products) -> dict[Hashable, int]:
                 f"pool names {dim!r}, which is not a dimension of the cells. Use some of "
                 f"{list(products.sizes)}."
             )
-    return {dim: require_whole(f"pool[{dim!r}]", size, 1) for dim, size in pool.items()}
+    sizes: dict[Hashable, int] = {
+        dim: require_whole(f"pool[{dim!r}]", size, 1) for dim, size in pool.items()
+    }
+    for dim in sizes.keys() & {"lon", "longitude"} & set(products.coords):
+        _require_neighbours(dim, products.coords[dim].values, sizes[dim])
+    return sizes
+
+
+def _require_neighbours(dim: Hashable, lon: np.ndarray, size: int) -> None:
+    """A region across 180 degrees has its two far sides next to each other in the array."""
+    if len(lon) < 3:
+        return
+    apart = np.abs((np.diff(lon.astype(float)) + 180) % 360 - 180)
+    for at in np.flatnonzero(apart > 1.5 * np.median(apart)):
+        if (at + 1) % size:
+            raise ValueError(
+                f"pool would join the longitudes {lon[at]} and {lon[at + 1]}, which are not "
+                f"neighbours. Make the axis continuous, for example with "
+                f"ds.assign_coords({dim}=ds.{dim} % 360).sortby({dim!r})."
+            )

@@ -164,8 +164,11 @@ def _row(one: xr.Dataset, names: list[str], weights: xr.DataArray) -> dict[Hasha
         own = one["product_units"].item() if "product_units" in one.coords else ""
         row["units"] = one["error_std"].attrs.get("units", own)
     if "reference" in one.coords:
-        used = one["reference"].where((one["flag"] & Flag.absent.value) == 0).values.ravel()
-        row["reference"] = ", ".join(dict.fromkeys(name for name in used if isinstance(name, str)))
+        used = one["reference"].values.reshape(-1)
+        if used.size > 1:
+            absent = (one["flag"] & Flag.absent.value) != 0
+            used = used[~absent.all([d for d in absent.dims if d != "triplet"]).values]
+        row["reference"] = ", ".join(dict.fromkeys(used))
     elif "reference" in one.attrs:
         row["reference"] = one.attrs["reference"]
     row["cells"] = taking_part.size

@@ -1,6 +1,8 @@
 """What kind of quantity a cell holds: one that cannot be negative, or one that is often zero."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 
 import numpy as np
 import xarray as xr
@@ -9,7 +11,7 @@ from xcolloc.estimators.products import Products
 from xcolloc.kernels.moments import Layout, Moments
 from xcolloc.kernels.sampling import Sampling
 from xcolloc.kernels.solvers import MeanSolver, Statistics
-from xcolloc.reduction.labelled import LABEL, solve
+from xcolloc.reduction.labelled import solve
 from xcolloc.reduction.plan import Problem
 
 _ROUNDING = 1e-3  # the typical negative value, over the root mean square of all
@@ -27,7 +29,7 @@ class Character:
 
     @property
     def nonnegative(self) -> xr.Variable:
-        return xr.Variable.concat(self.never_negative, LABEL).all(LABEL)
+        return reduce(and_, self.never_negative)
 
 
 def character_of(products: Products) -> Character:
@@ -39,11 +41,11 @@ def character_of(products: Products) -> Character:
         products.arrays, [*problems, Problem(together, MeanSolver())], dim=products.dim
     )
     *means, all_zero = common["mean"]
-    often = xr.Variable.concat([each["zero"] for each in own], LABEL).min(LABEL, skipna=False)
+    often = reduce(and_, [each["zero"][0] >= _OFTEN for each in own])
     return Character(
         never_negative=[each["never_negative"][0] != 0 for each in own],
         # Where rain seldom stops, one step that is dry in every product shows it as well.
-        often_zero=(often >= _OFTEN) | (all_zero > 0),
+        often_zero=often | (all_zero > 0),
         means=means,
         n_samples=common["n_samples"][0],
     )

@@ -155,16 +155,16 @@ def _solve(
 def _fill_failures(rows: Rows, choices: Choices) -> Rows:
     """Plain weights on the products as they are, where the method or the fallback asks for them."""
     flag = rows["flag"].astype(FLAG_DTYPE)
+    filled = rows | {"flag": flag}
     equal = choices.method == "equal"
     if not equal and choices.fallback is None:
-        return rows
+        return filled
     failed = (flag[0] & FATAL) != 0
     k = len(rows["weight"])
     only_reference = choices.fallback == "reference" and not equal
     weights = xr.Variable(
         LABEL, np.eye(k)[choices.reference] if only_reference else np.full(k, 1 / k)
     )
-    filled = dict(rows)
     for name, plain in {"weight": weights, "scale": 1.0, "offset": 0.0}.items():
         filled[name] = rows[name].where(~(failed | equal), plain)
     if "vote_weight" in rows:
@@ -188,7 +188,8 @@ def _mean_factor(
     reference, base, scalable, changed = found["mean"]
     count = found["n_samples"][0]
     # A factor suits only amounts, which start at zero; and only a merge that has lost the mean.
-    needed = (changed * count > 0.5) | (rows["keep_dry"][0] != 0) | recipe.logs
+    in_logs = recipe.logs & ((rows["flag"][0] & Flag.fallback.value) == 0)
+    needed = (changed * count > 0.5) | (rows["keep_dry"][0] != 0) | in_logs
     possible = character.never_negative[choices.reference] & (count >= options.screen.min_samples)
     factor = (reference - base) / scalable.where(needed & possible & (scalable > 0))
     return factor.clip(min=0).fillna(1.0)

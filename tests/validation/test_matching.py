@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,19 @@ def test_unlabelled_stations_must_be_in_the_same_places():
     assert not ds.tc.scores(reference=truth).flag.any()
     with pytest.raises(ValueError, match="'lat' differs"):
         ds.tc.scores(reference=truth[:, ::-1])
+
+
+@pytest.mark.parametrize("chunks", [{"time": 150, "lat": 2}, {"lon": 3}])
+def test_a_lazy_merge_as_the_reference(made, chunks, no_compute):
+    def both(ds):
+        merged = ds.tc.merge()["merged"]
+        seasons = ds.groupby("time.season").map(xcolloc.scores, reference=merged)
+        return seasons, ds.tc.decompose(truth=merged, model="multiplicative", zeros="floor")
+
+    with no_compute():
+        lazy = both(made.products.chunk(chunks))
+    for result, expected in zip(lazy, both(made.products), strict=True):
+        assert_same(pickle.loads(pickle.dumps(result)), expected)
 
 
 CALLS = {

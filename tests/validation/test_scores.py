@@ -1,11 +1,9 @@
 import pickle
-import threading
-import weakref
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import xcolloc
 from tests.chunkings import assert_same, scrambled
@@ -13,6 +11,8 @@ from tests.records import burkina
 from xcolloc import Flag
 from xcolloc.kernels.resampling import Draws
 from xcolloc.synthetic import world
+
+ONE_PASS = {"nonnegative": False, "keep_dry": False, "keep_mean": False}
 
 
 def rain(**options):
@@ -110,8 +110,9 @@ def test_chunks_change_nothing(seed, no_compute, small_groups):
         {"threshold": 1, "bootstrap": 50},
         {"anomalies": {"method": "month"}, "pool": {"station": 3}},
     ][seed]
+    chunked = scrambled(ds, seed)
     with no_compute():
-        lazy = scrambled(ds, seed).tc.scores(reference="gauge", **options)
+        lazy = chunked.tc.scores(reference="gauge", **options)
     assert_same(pickle.loads(pickle.dumps(lazy)), ds.tc.scores(reference="gauge", **options))
 
 
@@ -173,41 +174,41 @@ def test_through_groupby(by_name, no_compute):
     assert_same(seasons.sel(season="JJA", drop=True), summer)
 
 
-def watched(ds):
-    """The Dataset in chunks, with a count of those read and of the most that were held at once."""
-    tally, lock = {"read": 0, "held": 0, "most": 0}, threading.RLock()
-
-    def change(by):
-        with lock:
-            tally["held"] += by
-            tally["most"] = max(tally["most"], tally["held"])
-            tally["read"] += by > 0
+def test_one_read_of_each_series(small_groups):
+    reads = []
 
     def read(chunk):
-        chunk = chunk.copy()
-        change(1)
-        weakref.finalize(chunk, change, -1)
+        reads.append(1)
         return chunk
 
     def lazily(x):
         return x.copy(data=x.chunk(time=20).data.map_blocks(read, meta=x.values[:0]))
 
-    return ds.map(lazily), tally
+    rain(steps=400).map(lazily).tc.scores(reference="gauge", threshold=1, bootstrap=50).compute()
+    assert len(reads) == 4 * 20
 
 
-def test_one_read_of_each_series(small_groups):
-    lazy, tally = watched(rain(steps=400))
-    lazy.tc.scores(reference="gauge", threshold=1, bootstrap=50).compute()
-    assert tally["read"] == 4 * 20
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda ds: ds.tc.scores(reference=ds.tc.merge(list("abc"), **ONE_PASS)["merged"]),
+        lambda ds: ds.tc.scores(reference="gauge", anomalies={"method": "month"}),
+    ],
+    ids=["merge", "anomalies"],
+)
+def test_second_passes_hold_few_chunks(call, small_groups, monkeypatch, tmp_path):
+    monkeypatch.setattr("xcolloc.prepare.climatology.batch_steps", lambda data: 73)
+    ds, held = rain(steps=73 * 30, shape=(7,)), [0]
+    ds.to_netcdf(tmp_path / "rain.nc")
 
+    def count(key, result, graph, state, worker):
+        held.append(sum(getattr(x, "shape", ()) == (73, 7) for x in state["cache"].values()))
 
-def test_the_inputs_of_a_merge_are_not_held(small_groups):
-    ds = rain(steps=1600, shape=(2,)).drop_vars("gauge")
-    lazy, tally = watched(ds)
-    with dask.config.set(scheduler="synchronous"):
-        result = lazy.tc.scores(reference=lazy.tc.merge()["merged"]).compute()
-    assert_same(result, ds.tc.scores(reference=ds.tc.merge()["merged"]))
-    assert tally["most"] < 3 * 80 / 4
+    with xr.open_dataset(tmp_path / "rain.nc", chunks={"time": 73}) as lazy:
+        with Callback(posttask=count):
+            result = call(lazy).compute(scheduler="synchronous")
+        assert_same(result, call(ds))
+    assert 0 < max(held) < 30
 
 
 def test_units_are_compared_by_meaning():

@@ -17,6 +17,7 @@ from xcolloc.kernels.moments import Layout
 from xcolloc.kernels.sampling import Sampling
 from xcolloc.kernels.transforms import Logarithms
 from xcolloc.prepare.spellings import same_units
+from xcolloc.reduction.in_step import in_step
 from xcolloc.reduction.plan import Problem
 from xcolloc.validation.matching import select_with_reference
 
@@ -120,7 +121,8 @@ def decompose(
         means = tuple(range(4)) if options.zeros == "floor" else ()
         sampling = Sampling(inputs, Layout(4, 3), Logarithms(3, means))
     problem = Problem(sampling, TermSolver(known, options.screen, options.logs))
-    series = replace(chosen, names=(*chosen.names, name), arrays=(*chosen.arrays, proxy))
+    arrays = tuple(in_step([*chosen.arrays, proxy], dim))
+    series = replace(chosen, names=(*chosen.names, name), arrays=arrays)
     (statistics,) = run([problem], series, options)
     variables = label_statistics(
         statistics, chosen.units, None, logs=options.logs, meanings=_MEANINGS

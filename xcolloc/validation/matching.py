@@ -10,7 +10,6 @@ import xarray as xr
 
 from xcolloc.estimators.products import Products, default_products, require_dim, select_products
 from xcolloc.prepare.calendars import calendar_of, is_dates, to_ticks, whole_seconds
-from xcolloc.prepare.rereading import reread
 from xcolloc.prepare.spellings import same_units
 from xcolloc.prepare.steps import infer_step
 
@@ -57,7 +56,7 @@ def select_with_reference(
         key = f"{label} ({option})"
         ds = _joined(ds, products, reference, key, option)
     both = select_products(ds, [*products.names, key], dim, method=method, fewest=len(products) + 1)
-    *arrays, series = _in_step(both.arrays, dim)
+    *arrays, series = both.arrays
     if series.ndim > max(array.ndim for array in arrays):
         arrays = [array.expand_dims(_lacking(array, series)) for array in arrays]
     return replace(both, names=products.names, arrays=tuple(arrays)), series, label
@@ -194,23 +193,3 @@ def _take(obj: Any, dim: Hashable, rows: np.ndarray) -> Any:
 
 def _lacking(array: xr.DataArray, other: xr.DataArray) -> dict[Hashable, int]:
     return {dim: size for dim, size in other.sizes.items() if dim not in array.dims}
-
-
-def _in_step(arrays: Sequence[xr.DataArray], dim: Hashable) -> list[xr.DataArray]:
-    """Make plain series wait for those that start with a pass of their own, as a merge does.
-
-    The products that went into a merge would otherwise stay in memory from its first pass.
-    """
-
-    def waits(array: xr.DataArray) -> bool:
-        layers = array.data.dask.layers if array.chunks is not None else ()
-        return any(str(layer).startswith("checkpoint") for layer in layers)
-
-    late = {i: array for i, array in enumerate(arrays) if waits(array)}
-    starts = xr.Dataset({i: array.variable.isel({dim: slice(1)}) for i, array in late.items()})
-    early = xr.Dataset({i: array.variable for i, array in enumerate(arrays) if i not in late})
-    again = reread(early, after=starts).variables
-    return [
-        array if i in late else array.copy(deep=False, data=again[i].data)
-        for i, array in enumerate(arrays)
-    ]

@@ -12,8 +12,6 @@ from xcolloc import Flag
 from xcolloc.kernels.resampling import Draws
 from xcolloc.synthetic import world
 
-ONE_PASS = {"nonnegative": False, "keep_dry": False, "keep_mean": False}
-
 
 def rain(**options):
     made = world(**({"steps": 730, "shape": (3, 4), "kind": "rain", "gaps": 0.1} | options))
@@ -191,7 +189,7 @@ def test_one_read_of_each_series(small_groups):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda ds: ds.tc.scores(reference=ds.tc.merge(list("abc"), **ONE_PASS)["merged"]),
+        lambda ds: ds.tc.scores(reference=ds.tc.merge(list("abc"))["merged"]),
         lambda ds: ds.tc.scores(reference="gauge", anomalies={"method": "month"}),
     ],
     ids=["merge", "anomalies"],

@@ -82,7 +82,7 @@ def _windows(
 
 
 def _is_checkpoint(key: Any) -> bool:
-    return isinstance(key, str) and key.startswith("checkpoint-")
+    return isinstance(key, str) and key.startswith(("checkpoint-", "second-pass-"))
 
 
 def _reached(

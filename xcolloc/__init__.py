@@ -13,6 +13,8 @@ from xcolloc.estimators.multiple import multiple, quadruple
 from xcolloc.estimators.summaries import rank, summary
 from xcolloc.estimators.triplets import triplets
 from xcolloc.kernels.flags import Flag
+from xcolloc.merging.climatology import scale_to_climatology
+from xcolloc.merging.disaggregation import disaggregate
 from xcolloc.merging.merging import merge
 from xcolloc.merging.weights import merge_weights
 from xcolloc.prepare.aggregation import aggregate
@@ -51,6 +53,7 @@ __all__ = [
     "convert_units",
     "decompose",
     "diagnose",
+    "disaggregate",
     "eivd",
     "exponential_filter",
     "extended",
@@ -65,6 +68,7 @@ __all__ = [
     "quadruple",
     "rank",
     "regrid",
+    "scale_to_climatology",
     "scores",
     "sm2rain",
     "soil_water_balance",

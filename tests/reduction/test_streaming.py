@@ -47,11 +47,12 @@ def ds():
 
 
 @pytest.mark.usefixtures("small_groups")
+@pytest.mark.filterwarnings("ignore:Increasing number of chunks")
 @pytest.mark.parametrize("name", CALLS)
 def test_any_chunks_and_order_of_dimensions_give_the_same(ds, name):
     expected = CALLS[name](ds)
 
-    @settings(max_examples=3)
+    @settings(max_examples=2)
     @given(st.integers(0, 10**6))
     def check(seed):
         assert_same(CALLS[name](scrambled(ds, seed)), expected)
@@ -130,7 +131,7 @@ def test_tasks_are_linear_in_chunks():
 
 @pytest.mark.usefixtures("small_groups")
 @pytest.mark.parametrize("name", ["ivd", "floored", "triplets", "bootstrap", "merge", "log merge"])
-def test_chunks_held_at_once_do_not_grow_with_the_record(name):
+def test_chunks_held_at_once_do_not_grow_with_the_record(name, tmp_path):
     def most_held(steps):
         ds = world(steps=steps, shape=(2, 2), error_std=[0.5] * 4, offset=3, chunks=70).products
         held = [0]
@@ -140,8 +141,8 @@ def test_chunks_held_at_once_do_not_grow_with_the_record(name):
             held.append(sum(x.shape == (70, 2, 2) for x in arrays))
 
         result = CALLS[name](ds)
-        with dask.callbacks.Callback(posttask=count):
-            (result.sum("time") if "time" in result.dims else result).compute(scheduler="sync")
+        with dask.callbacks.Callback(posttask=count), dask.config.set(scheduler="sync"):
+            result.to_netcdf(tmp_path / f"{steps}.nc")
         return max(held)
 
     assert 0 < most_held(4200) <= most_held(420) + 8

@@ -13,7 +13,9 @@ from xcolloc.kernels.solvers import ErrorSolver, Replicates, Screen, Statistics
 
 LEAST_CORRELATION = 0.01
 MOST_CORRELATION = 0.99
-VOTE_POWER = 3
+# Log-odds weights would be best if misses and false alarms were equally likely. In simulated rain
+# they let two weak products outvote a far better one; this power of them all but stops that.
+_VOTE_POWER = 1.5
 _OF_PRODUCTS = ("correlation", "scale", "offset", "scaled_error_std", "error_correlation")
 
 
@@ -157,7 +159,7 @@ class MaxCorrelationWeights:
 
 @dataclass(frozen=True)
 class VoteWeights:
-    """A power of each product's categorical skill; NaN where the skills cannot be found."""
+    """Weights from the log-odds of each product's categorical skill; NaN where that is unknown."""
 
     method: Multiple
     screen: Screen
@@ -169,7 +171,8 @@ class VoteWeights:
 
     def replicate(self, m: Moments) -> Replicates:
         variances = self.method.signal(m, 0).variance
-        weights = np.maximum(variances, 0) ** (VOTE_POWER / 2)
+        shares = [variance / m.covariance[i, i] for i, variance in enumerate(variances)]
+        weights = np.arctanh(np.sqrt(np.clip(shares, 0, 0.9999))) ** _VOTE_POWER
         solved = [variance > 0 for variance in variances]
         return Replicates({"vote_weight": list(weights / weights.sum(axis=0))}, solved, [])
 

@@ -120,12 +120,15 @@ def _apply(products: Products, weights: xr.Dataset, min_products: int) -> xr.Dat
     dims = (products.dim, *products.sizes)
     inputs = xr.Dataset({i: array.variable for i, array in enumerate(products.arrays)})
     fitted = xr.Dataset({f"fitted {i}": row.variable for i, row in enumerate(constants)})
-    both = reread(inputs, after=fitted).assign(fitted).unify_chunks()
+    inputs, fitted = (
+        x.transpose(*dims, missing_dims="ignore") for x in xr.unify_chunks(inputs, fitted)
+    )
+    both = reread(inputs, after=fitted).assign(fitted)
     single = all(array.dtype == np.float32 for array in products.arrays)
     dtype = np.float32 if single else np.float64
     outputs = xr.apply_ufunc(
         partial(combine, recipe=recipe, dtype=dtype),
-        *(variable.transpose(*dims, missing_dims="ignore") for variable in both.variables.values()),
+        *both.variables.values(),
         output_core_dims=[()] * 5,
         dask="parallelized",
         output_dtypes=output_types(dtype),

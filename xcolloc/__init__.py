@@ -12,6 +12,11 @@ from xcolloc.estimators.instrumental import eivd, ivd, ivs
 from xcolloc.estimators.multiple import multiple, quadruple
 from xcolloc.estimators.summaries import rank, summary
 from xcolloc.estimators.triplets import triplets
+from xcolloc.figures.categories import plot_best, plot_flags
+from xcolloc.figures.decomposition import plot_decomposition
+from xcolloc.figures.density import plot_density
+from xcolloc.figures.estimates import plot, plot_weights
+from xcolloc.figures.series import plot_series
 from xcolloc.kernels.flags import Flag
 from xcolloc.merging.climatology import scale_to_climatology
 from xcolloc.merging.disaggregation import disaggregate
@@ -65,6 +70,13 @@ __all__ = [
     "merge_weights",
     "multiple",
     "open_product",
+    "plot",
+    "plot_best",
+    "plot_decomposition",
+    "plot_density",
+    "plot_flags",
+    "plot_series",
+    "plot_weights",
     "quadruple",
     "rank",
     "regrid",

@@ -13,6 +13,10 @@ from xcolloc.estimators.instrumental import eivd, ivd, ivs
 from xcolloc.estimators.multiple import multiple, quadruple
 from xcolloc.estimators.summaries import rank, summary
 from xcolloc.estimators.triplets import triplets
+from xcolloc.figures.categories import plot_best, plot_flags
+from xcolloc.figures.decomposition import plot_decomposition
+from xcolloc.figures.estimates import plot, plot_weights
+from xcolloc.figures.series import plot_series
 from xcolloc.merging.merging import merge
 from xcolloc.merging.weights import merge_weights
 from xcolloc.validation.decomposition import decompose
@@ -58,3 +62,9 @@ class CollocationAccessor:
     diagnose = _method(diagnose)
     summary = _method(summary)
     rank = _method(rank)
+    plot = _method(plot)
+    plot_best = _method(plot_best)
+    plot_decomposition = _method(plot_decomposition)
+    plot_flags = _method(plot_flags)
+    plot_series = _method(plot_series)
+    plot_weights = _method(plot_weights)

@@ -51,6 +51,12 @@ MEANINGS = {
     "valid_fraction": Meaning("share of bootstrap replicates with a valid solution"),
     "probability_best": Meaning("share of bootstrap replicates in which the product is the best"),
 }
+UNITS_IN_WORDS = {
+    "own": "in product_units",
+    "squared": "in product_units squared; for a pair, in one's times the other's",
+    "reference": "in the reference's product_units",
+    "ratio": "in the reference's product_units per the product's",
+}
 _OF_BOOTSTRAP = {
     "mean": "bootstrap mean of",
     "se": "bootstrap standard error of",
@@ -98,13 +104,7 @@ def unit_attributes(kind: Units, units: Sequence[str], reference: str | None) ->
     if kind == "reference" and reference is not None:
         return {"units": reference} if reference else {}
     if len(set(units)) > 1:
-        comments = {
-            "own": "in product_units",
-            "squared": "in product_units squared; for a pair, in one's times the other's",
-            "reference": "in the reference's product_units",
-            "ratio": "in the reference's product_units per the product's",
-        }
-        return {"comment": comments[kind]}
+        return {"comment": UNITS_IN_WORDS[kind]}
     if kind == "ratio":
         return {"units": "1"}
     if not units[0]:

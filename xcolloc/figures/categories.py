@@ -1,0 +1,193 @@
+"""Maps of classes: the best product, and the reason for a flag."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.estimators.summaries import rank
+from xcolloc.figures.canvas import COLOURS, GREY, add_legend, colours, literal, paler
+from xcolloc.figures.charts import bars
+from xcolloc.figures.fields import field_of, flag_bits, load, require_result
+from xcolloc.figures.panels import lay_out, row_dim
+from xcolloc.figures.sheets import Sheet, Table, find_map
+from xcolloc.kernels.flags import Flag
+from xcolloc.reduction.settings import is_share
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CLEAN = "#e2e2e2"
+_TIE = "#444444"
+# A flag keeps its colour from one picture to the next: full if it is fatal, pale if it advises.
+_FLAG_COLOURS = {
+    Flag.too_few_samples: COLOURS[7],
+    Flag.not_significant: COLOURS[0],
+    Flag.inconsistent_signs: COLOURS[2],
+    Flag.negative_error_variance: COLOURS[5],
+    Flag.no_memory: COLOURS[3],
+    Flag.constant: "#000000",
+    Flag.not_converged: COLOURS[9],
+    Flag.out_of_range: COLOURS[8],
+    Flag.identical_products: "#666666",
+    Flag.too_few_products: COLOURS[1],
+    Flag.partner_invalid: "#f5c98a",
+    Flag.no_interval: "#9ad0f0",
+    Flag.fallback: COLOURS[6],
+    Flag.doubtful_weights: "#e3b5d0",
+    Flag.no_error_estimate: "#8fd6c2",
+}
+
+
+def plot_best(result: xr.Dataset, *, confidence: float = 0.9) -> "Figure":
+    """Map the product that follows the truth most closely, as :func:`rank` finds it.
+
+    With a bootstrap, the colour is pale where the lead may be noise. Without one, nothing says
+    whether it is. Cells at which any product is flagged are grey, and those without data blank.
+
+    Parameters
+    ----------
+    result : Dataset
+        From an estimator, or from :func:`scores`.
+    confidence : float
+        The ``probability_best`` that a product needs for its full colour.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import xcolloc
+    >>> result = xcolloc.synthetic.world(shape=(4, 6)).products.tc.extended()
+    >>> [text.get_text() for text in result.tc.plot_best().legends[0].get_texts()]
+    ['a (24)', 'b (0)', 'c (0)']
+    """
+    name = require_result(result, "plot_best", ["skill", "correlation"], "an estimator")
+    if not is_share(confidence):
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    if result.sizes.get("product", 1) < 2:
+        raise ValueError("plot_best() compares products, but the result has one. Pass it whole.")
+    sheet = _sheet(result[name], "product")
+    down = row_dim(result[name], ["product", *sheet.dims], "plot_best")
+    part = load(result, [name, "probability_best"])
+    field, names = field_of(part, name), part["product"].values.tolist()
+    first = rank(part.assign(flag=flag_bits(part["flag"]))) == 1
+    tested = "probability_best" in part
+    sure = part["probability_best"] >= confidence if tested else xr.ones_like(first)
+    own, count = colours(len(names)), len(names)
+    title = f"Best product by {name}"
+    if tested:
+        title += f"\npale: best in under {100 * confidence:g} % of replicates"
+    if first.ndim == 1:
+        fills = [
+            (colour if clear else paler(colour)) if best else _CLEAN
+            for colour, best, clear in zip(own, first.values, sure.values, strict=True)
+        ]
+        figure = bars(field, "product", fills)
+        title = "Best: " + (", ".join(map(str, first["product"].values[first.values])) or "unknown")
+        if tested and (share := part["probability_best"].where(first).fillna(0).max()) > 0:
+            title += f", in {100 * float(share):.0f} % of replicates"
+        figure.axes[0].set_title(literal(title, figure.get_figwidth() - 0.8), fontsize="medium")
+        return figure
+    leaders = first.sum("product")
+    number = xr.DataArray(np.arange(count), dims="product") + count * ~sure
+    classes = number.where(first)
+    if "product" not in sheet.dims:
+        classes = classes.sum("product", min_count=1).where(leaders < 2, 2 * count)
+    has_data = field.has_data
+    if "product" in has_data.dims:
+        has_data = has_data.any("product")
+    unranked = (leaders == 0) & has_data
+    classes = classes.where(~unranked, 2 * count + 1)
+    figure = _paint(sheet, classes, [*own, *map(paler, own), _TIE, GREY], None, down)
+    wins = (first & (leaders == 1)).sum([dim for dim in first.dims if dim != "product"]).values
+    entries = {f"{n} ({won:,})": colour for n, won, colour in zip(names, wins, own, strict=True)}
+    if "product" not in sheet.dims and (ties := int((leaders > 1).sum())):
+        entries[f"tie ({ties:,})"] = _TIE
+    if unranked.any():
+        entries[f"flagged ({int(unranked.sum()):,})"] = GREY
+    _finish(figure, title, entries)
+    return figure
+
+
+def plot_flags(result: xr.Dataset) -> "Figure":
+    """Map why estimates are missing or in doubt, with a panel for each product.
+
+    A cell with several flags shows the lowest bit, so a fatal flag comes before an advisory one.
+    Cells without data are blank. The legend counts the cells of each colour over all panels.
+
+    Parameters
+    ----------
+    result : Dataset
+        With a ``flag``. For another variable of flags, use ``plot(result, "pair_flag")``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import xcolloc
+    >>> result = xcolloc.synthetic.world(steps=50, shape=(4, 6)).products.tc.extended()
+    >>> [text.get_text() for text in result.tc.plot_flags().legends[0].get_texts()]
+    ['too few samples (72)']
+    """
+    require_result(result, "plot_flags", ["flag"], "an estimator such as extended()")
+    return draw_flags(result, "flag", "plot_flags")
+
+
+def draw_flags(result: xr.Dataset, name: str, caller: str) -> "Figure":
+    """The picture of any variable that holds the bits of :class:`Flag`."""
+    across = next((dim for dim in ("product", "pair") if dim in result[name].dims), None)
+    if not result[name].ndim:
+        across = "product"
+        result = result[[name]].expand_dims(across if across in result.coords else {across: [""]})
+    sheet = _sheet(result[name], across)
+    down = row_dim(result[name], [across, *sheet.dims], caller)
+    part = load(result, [name])
+    field, bits = field_of(part, name), flag_bits(part[name])
+    lowest = (bits & -bits).where(field.has_data & ~field.absent & part[name].notnull())
+    classes = xr.full_like(lowest, np.nan, dtype=float)
+    palette = {0: _CLEAN} | {flag.value: colour for flag, colour in _FLAG_COLOURS.items()}
+    entries = {}
+    for number, (bit, colour) in enumerate(palette.items()):
+        if cells := int((lowest == bit).sum()):
+            classes = classes.where(lowest != bit, number)
+            words = str(Flag(bit).name).replace("_", " ") if bit else "clean"
+            entries[f"{words} ({cells:,})"] = colour
+    across = None if field.across in sheet.dims else field.across
+    figure = _paint(sheet, classes, list(palette.values()), across, down, field.absent)
+    _finish(figure, "Flags", entries or {"no data": "#ffffff"})
+    return figure
+
+
+def _sheet(values: xr.DataArray, across: Hashable | None) -> Sheet:
+    """The map; or a table, which has a row for each product if there is room."""
+    free = [dim for dim in values.dims if dim != across]
+    dims = free[-2:] if len(free) > 1 or across is None else [across, *free]
+    return find_map(values) or Table(values, dims)
+
+
+def _paint(
+    sheet: Sheet,
+    classes: xr.DataArray,
+    palette: Sequence[str],
+    across: Hashable | None,
+    down: Hashable | None,
+    absent: xr.DataArray | None = None,
+) -> "Figure":
+    from matplotlib.colors import ListedColormap
+
+    figure, panels, _ = lay_out(sheet, classes, across, down, absent=absent)
+    style = {"cmap": ListedColormap(list(palette)), "vmin": -0.5, "vmax": len(palette) - 0.5}
+    for panel in panels:
+        sheet.paint(panel.ax, panel.of(classes), label="values", **style)
+    return figure
+
+
+def _finish(figure: "Figure", title: str, entries: dict[str, str]) -> None:
+    figure.set_figheight(figure.get_figheight() + 0.2 * len(title.splitlines()))
+    figure.suptitle(title, fontsize="medium")
+    add_legend(figure, entries)

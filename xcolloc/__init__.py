@@ -3,7 +3,7 @@
 The names listed here are the public interface. The modules that define them are not.
 """
 
-from xcolloc import accessor, synthetic  # noqa: F401
+from xcolloc import accessor, synthetic, tutorial  # noqa: F401
 from xcolloc._version import __version__
 from xcolloc.estimators.calibration import calibrate
 from xcolloc.estimators.categorical import categorical
@@ -88,4 +88,5 @@ __all__ = [
     "synthetic",
     "to_projected",
     "triplets",
+    "tutorial",
 ]

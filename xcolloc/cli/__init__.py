@@ -1,0 +1,5 @@
+"""The ``xcolloc`` command."""
+
+from xcolloc.cli.running import main
+
+__all__ = ["main"]

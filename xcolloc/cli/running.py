@@ -1,0 +1,68 @@
+"""From a command line to an exit status: errors, warnings and interruptions."""
+
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from xcolloc.cli import analyses, demo
+from xcolloc.cli.arguments import UsageError, parse
+
+
+class _Terminated(BaseException):
+    """A batch system asked the job to end."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, by default that of ``sys.argv``, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = None
+    try:
+        options = parse(words)
+        with _orderly_end(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if options.command == "demo":
+                return demo.run(options.output)
+            return analyses.run(options, shlex.join(["xcolloc", *words]))
+    except UsageError as error:
+        _say("error", error)
+        return 2
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if options is not None and options.traceback:
+            raise
+        # dask's process pool wraps an error in one whose message holds the whole traceback.
+        _say("error", str(getattr(error, "exception", error)) or type(error).__name__)
+        return 1
+    except (KeyboardInterrupt, _Terminated) as stop:
+        _say("interrupted", "no half-written file is left.")
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+
+
+def _say(kind: str, message: object) -> None:
+    line = " ".join(part.strip() for part in str(message).splitlines())
+    print(f"xcolloc: {kind}: {line}", file=sys.stderr)
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+@contextmanager
+def _orderly_end() -> Iterator[None]:
+    """Turn SIGTERM into an exception, so that unfinished files are removed as after Ctrl-C."""
+
+    def stop(*_: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import dataclass
 
 import pytest
@@ -25,13 +26,19 @@ def world():
     )
 
 
+@pytest.fixture(scope="session")
+def originals(world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("originals")
+    for name, da in world.products.items():
+        da.assign_attrs(units="mm/day").rename("precip").to_netcdf(folder / f"{name}.nc")
+    return folder
+
+
 @pytest.fixture
-def folder(world, tmp_path, monkeypatch):
+def folder(originals, tmp_path, monkeypatch):
     """The working directory, with a.nc to d.nc."""
     monkeypatch.chdir(tmp_path)
-    for name, da in world.products.items():
-        da.assign_attrs(units="mm/day").rename("precip").to_netcdf(f"{name}.nc")
-    return tmp_path
+    return shutil.copytree(originals, tmp_path, dirs_exist_ok=True)
 
 
 @pytest.fixture

@@ -26,7 +26,8 @@ def test_local_schedulers(run, expected, scheduler):
 def test_the_address_of_a_cluster(run, expected):
     from distributed import LocalCluster
 
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    local["scheduler_kwargs"] = {"dashboard": False}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **local) as cluster:
         outcome = run(MERGE, cluster.scheduler_address)
         assert cluster.workers[0].state.executed_count > 0

@@ -14,6 +14,7 @@ from xcolloc.cli.analyses import save_figure
 from xcolloc.cli.outputs import is_installed, save, scratch_folder
 from xcolloc.estimators.extended import extended
 from xcolloc.merging.merging import merge
+from xcolloc.merging.weights import merge_weights
 from xcolloc.prepare.collocating import collocate
 from xcolloc.prepare.opening import open_product
 from xcolloc.synthetic.worlds import World
@@ -61,13 +62,14 @@ def run(folder: Path) -> int:
         _print_errors(result)
 
         print("\n4. Merging. The median correlation with the truth:\n", flush=True)
-        merged = merge(ds).assign_attrs(source=_SIMULATED)
+        weights = merge_weights(ds)
+        merged = merge(ds, weights=weights).assign_attrs(source=_SIMULATED)
         _print_skill(ds.assign(merged=merged["merged"]), world)
 
         save(result, draft / "errors.nc")
         save(merged, draft / "merged.nc")
         if maps:
-            _draw(result, merged, draft)
+            _draw(result, weights, draft)
         _move_in(draft, folder, files)
     print(f"\nWrote the products and {', '.join(_RESULTS + maps)} to {folder}")
     if not maps:
@@ -112,17 +114,18 @@ def _print_skill(ds: xr.Dataset, world: World) -> None:
         print(f"   {name:<11} {median:.2f}")
 
 
-def _draw(result: xr.Dataset, merged: xr.Dataset, folder: Path) -> None:
+def _draw(result: xr.Dataset, weights: xr.Dataset, folder: Path) -> None:
     true = result["true_error_std"]
     scale = {"vmin": float(true.min()), "vmax": float(true.max())}
     figures = [
         ("Errors recovered by triple collocation", result.tc.plot("error_std", **scale)),
         ("True errors", result.tc.plot("true_error_std", **scale)),
         ("The best product", result.tc.plot_best()),
-        ("Weights in the merge", merged.tc.plot_weights()),
+        ("Weights in the merge", weights.tc.plot_weights()),
     ]
     for file, (title, figure) in zip(_MAPS, figures, strict=True):
-        figure.suptitle(f"{title} (simulated data)")
+        notes = figure.get_suptitle().splitlines()[1:]
+        figure.suptitle("\n".join([f"{title} (simulated data)", *notes]))
         save_figure(figure, folder / file)
 
 

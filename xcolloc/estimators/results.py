@@ -11,7 +11,7 @@ import xarray as xr
 from xcolloc._version import __version__
 from xcolloc.estimators.products import RESULT_DIMS, Products
 from xcolloc.kernels.flags import FLAG_DTYPE, flag_attributes
-from xcolloc.prepare.axes import grid_mapping_name
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.reduction.labelled import LABEL
 
 FORMAT_VERSION = 1
@@ -147,18 +147,9 @@ def assemble(
             f"The data have a coordinate named {name!r}, which the result uses for a variable. "
             f"Rename or drop it, for example with ds.drop_vars({name!r})."
         )
-    result = cells.assign_coords(named).assign(variables).copy()
-    for key in result.coords:
-        for mapping in (result.variables[key].attrs, result.variables[key].encoding):
-            mapping.pop("bounds", None)  # results do not carry the variable that it names
-    if (mapping_name := grid_mapping_name(result)) is not None:
-        for name in variables:
-            if products.sizes.keys() <= set(result[name].dims):
-                result.variables[name].encoding["grid_mapping"] = mapping_name
+    result = as_cf(cells.assign_coords(named).assign(variables))
     result.attrs = {
-        "Conventions": "CF-1.11",
-        "title": f"xcolloc {method} of {', '.join(products.names)}",
-        "history": f"xcolloc {__version__}: {method}",
+        **file_attributes(f"xcolloc {method} of {', '.join(products.names)}", method),
         "method": method,
         "products": json.dumps(products.names),
         "dim": str(products.dim),

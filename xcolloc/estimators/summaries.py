@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xcolloc.kernels.flags import FATAL, Flag
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.grids import cell_areas
 
 _SUMMARISED = (
@@ -119,9 +120,7 @@ def rank(result: xr.Dataset) -> xr.DataArray:
     complete = (merit.notnull() | absent).all("product")
     ranks = merit.copy(data=place.transpose(*merit.dims).data).where(complete & ~absent)
     ranks.attrs = {"long_name": f"rank by {name}, 1 for the best", "units": "1"}
-    if "grid_mapping" in result[name].encoding:
-        ranks.encoding["grid_mapping"] = result[name].encoding["grid_mapping"]
-    return ranks.rename("rank")
+    return as_cf(ranks.rename("rank"))
 
 
 def with_product_dim(result: xr.Dataset, caller: str) -> xr.Dataset:

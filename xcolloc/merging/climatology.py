@@ -10,6 +10,7 @@ from xcolloc.kernels.flags import FATAL, FLAG_DTYPE, Flag, flag_attributes
 from xcolloc.prepare.aggregation import aggregate, check_share
 from xcolloc.prepare.calendars import DAY, from_ticks, month_number
 from xcolloc.prepare.cell_blocks import Window, in_windows, time_edges
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.intervals import Intervals, as_values, time_intervals, with_intervals
 from xcolloc.prepare.records import (
     along_time,
@@ -129,7 +130,10 @@ def scale_to_climatology(
         min_days=min_days,
         min_coverage=min_coverage,
     )
-    return result
+    result.attrs |= file_attributes(
+        "xcolloc product scaled to a climatology", "scale_to_climatology"
+    )
+    return as_cf(result)
 
 
 def _monthly_or_finer(rain: xr.DataArray, name: str) -> tuple[xr.DataArray, Intervals]:

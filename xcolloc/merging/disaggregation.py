@@ -9,6 +9,7 @@ import xarray as xr
 from xcolloc.prepare.axes import find_axes
 from xcolloc.prepare.calendars import DAY, HOUR, from_ticks
 from xcolloc.prepare.cell_blocks import Window, in_windows, time_edges
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.intervals import Intervals, as_values
 from xcolloc.prepare.labels import warn
 from xcolloc.prepare.records import (
@@ -110,7 +111,7 @@ def disaggregate(
         remainder=remainder,
     )
     coords = cell_coords(rates) | steps.coords()
-    result = xr.DataArray(fine.transpose(*rates.dims), coords, name=coarse.name, attrs=attrs)
+    result = as_cf(xr.DataArray(fine.transpose(*rates.dims), coords, name=coarse.name, attrs=attrs))
     units = as_values(along_time(coarse, "coarse")).attrs.get("units") or "mm/day"
     return result if isinstance(parse_units(units).per, str) else convert_units(result, units)
 

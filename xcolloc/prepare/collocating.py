@@ -13,6 +13,7 @@ import xarray as xr
 from xcolloc._version import __version__
 from xcolloc.prepare.aggregation import aggregate, check_share
 from xcolloc.prepare.axes import name_axes
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.common_place import Placing, in_common_place
 from xcolloc.prepare.common_time import common_timeline, step_name
 from xcolloc.prepare.common_units import RATE, amounts_among, in_common_units
@@ -143,9 +144,11 @@ def collocate(
             done.append(f"matched by date from the {steps[name].calendar} calendar")
         if da.attrs.get("units") != given_units[name]:
             done.append(f"converted from {given_units[name]} to {da.attrs['units']}")
-        arrays[name] = da.assign_attrs(xcolloc_history="; ".join(done))
+        long_name = da.attrs.get("long_name", name)
+        arrays[name] = da.assign_attrs(long_name=long_name, xcolloc_history="; ".join(done))
     attrs = {"xcolloc_products": json.dumps(list(products)), "xcolloc_version": __version__}
-    return _evenly_chunked(_joined(arrays)).assign_attrs(attrs)
+    attrs |= file_attributes(f"xcolloc collocation of {', '.join(products)}", "collocate")
+    return as_cf(_evenly_chunked(_joined(arrays)).assign_attrs(attrs))
 
 
 def _check_names(products: Any) -> None:

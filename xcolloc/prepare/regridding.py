@@ -4,6 +4,7 @@ import xarray as xr
 
 from xcolloc.prepare.aggregation import check_share
 from xcolloc.prepare.axes import Labelled, find_axes, grid_mapping_name
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.fills import CODING_ATTRS, Coding, coding_of
 from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.places import Grid, Place, Stations, read_place, with_place_coords
@@ -115,13 +116,13 @@ def apply_weights(
 
     coords = coords_on(target, obj, source)
     if isinstance(obj, xr.DataArray):
-        return xr.DataArray(moved(obj), name=obj.name).assign_coords(coords)
+        return as_cf(xr.DataArray(moved(obj), name=obj.name).assign_coords(coords))
     variables = {}
     for name, array in obj.data_vars.items():
         shared = set(source.dims) & set(array.dims)
         if len(shared) != 1:
             variables[name] = moved(array) if shared else array.variable
-    return xr.Dataset(variables, attrs=dict(obj.attrs)).assign_coords(coords)
+    return as_cf(xr.Dataset(variables, attrs=dict(obj.attrs)).assign_coords(coords))
 
 
 def coding_for(da: xr.DataArray) -> Coding | None:

@@ -5,6 +5,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.fills import decoded
 from xcolloc.prepare.labels import warn
 from xcolloc.prepare.places import Stations, read_place
@@ -65,7 +66,7 @@ def grid_stations(da: xr.DataArray, grid: GridLike, *, min_stations: int = 1) ->
     share = remap(valid, source.dims, target.place.dims, weights, 0.5).fillna(0)
     count = (share * xr.Variable(target.place.dims, weights.coverage())).round().astype(np.int32)
     count.attrs = {"long_name": "number of stations with a value", "units": "1"}
-    return means.assign_coords(n_stations=count)
+    return as_cf(means.assign_coords(n_stations=count))
 
 
 def check_min_stations(min_stations: int) -> None:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xcolloc.prepare.calendars import DAY, SECOND
 from xcolloc.prepare.cell_blocks import in_sequence
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.intervals import Intervals
 from xcolloc.prepare.records import cell_coords, check_number, describe, rain_rates
 from xcolloc.prepare.spans import float_type
@@ -103,7 +104,7 @@ def soil_water_balance(
     )
     instants = Intervals(intervals.starts, intervals.starts, intervals.calendar)
     coords = cell_coords(rain) | {"time": instants.coords()["time"]}
-    return xr.DataArray(levels.transpose(*rain.dims), coords, name="saturation", attrs=attrs)
+    return as_cf(xr.DataArray(levels.transpose(*rain.dims), coords, name="saturation", attrs=attrs))
 
 
 def _balance(

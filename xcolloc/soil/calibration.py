@@ -10,7 +10,8 @@ import xarray as xr
 from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
 from xcolloc.prepare.aggregation import aggregate
 from xcolloc.prepare.calendars import DAY, SECOND, from_ticks, show
-from xcolloc.prepare.cell_blocks import at_each_cell, on_whole_series
+from xcolloc.prepare.cell_blocks import at_each_cell
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.intervals import Intervals, time_intervals
 from xcolloc.prepare.periods import Period, parse_period
 from xcolloc.prepare.records import (
@@ -22,6 +23,7 @@ from xcolloc.prepare.records import (
     rain_rates,
     recorded,
 )
+from xcolloc.reduction.whole_series import on_whole_series
 from xcolloc.soil.inputs import UNITS, Duration, Parameter, seconds_of
 from xcolloc.soil.inversion import rise_threshold
 from xcolloc.soil.readings import Readings, SaturationRange, levels_at, read_saturation
@@ -164,7 +166,8 @@ def calibrate_sm2rain(
         min_samples=min_samples,
         significance=significance,
     ) | {f"{name}_bounds": pair for name, pair in zip(BOUNDS, limits.tolist(), strict=True)}
-    return result
+    result.attrs |= file_attributes("xcolloc parameters of SM2RAIN", "calibrate_sm2rain")
+    return as_cf(result)
 
 
 def _limits(bounds: Mapping[str, Any] | None) -> np.ndarray:

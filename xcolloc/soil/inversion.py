@@ -9,6 +9,7 @@ import xarray as xr
 
 from xcolloc.prepare.calendars import DAY, SECOND
 from xcolloc.prepare.cell_blocks import Window, in_windows, time_edges
+from xcolloc.prepare.cf_output import as_cf
 from xcolloc.prepare.intervals import Intervals
 from xcolloc.prepare.records import cell_coords, check_number, describe
 from xcolloc.prepare.spans import float_type
@@ -134,7 +135,7 @@ def sm2rain(
         characteristic_time=characteristic_time,
     )
     coords = cell_coords(source) | Intervals(ticks[:-1], ticks[1:], readings.calendar).coords()
-    return xr.DataArray(rain.transpose(*source.dims), coords, name="rainfall", attrs=attrs)
+    return as_cf(xr.DataArray(rain.transpose(*source.dims), coords, name="rainfall", attrs=attrs))
 
 
 def rise_threshold(min_rise: float | None) -> float:

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
-from xcolloc.prepare.cell_blocks import at_each_cell, on_whole_series
+from xcolloc.prepare.cell_blocks import at_each_cell
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.records import (
     cell_coords,
     check_calendars,
@@ -16,6 +17,7 @@ from xcolloc.prepare.records import (
     rain_rates,
     recorded,
 )
+from xcolloc.reduction.whole_series import on_whole_series
 from xcolloc.soil.inputs import Duration, Parameter, seconds_of
 from xcolloc.soil.readings import SaturationRange, read_saturation, with_times
 
@@ -152,7 +154,8 @@ def fit_loss_function(
         max_gap=max_gap,
         characteristic_time=characteristic_time,
     )
-    return xr.Dataset(variables, cell_coords(source) | readings.range_coords(fitted), attrs)
+    attrs |= file_attributes("xcolloc loss function of the soil", "fit_loss_function")
+    return as_cf(xr.Dataset(variables, cell_coords(source) | readings.range_coords(fitted), attrs))
 
 
 def _fit_loss(

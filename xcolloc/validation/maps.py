@@ -11,6 +11,7 @@ from xcolloc.estimators.products import RESULT_DIMS
 from xcolloc.estimators.results import FORMAT_VERSION
 from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
 from xcolloc.prepare.axes import find_axes, grid_mapping_name
+from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.grids import cell_areas
 from xcolloc.validation.matching import on_cells_of, require_same_units
 
@@ -124,15 +125,13 @@ def compare_maps(
         if not set(coord.dims) & set(dims) and name != grid_mapping_name(each)
     }
     record = {
-        "Conventions": "CF-1.11",
-        "title": "xcolloc comparison of two maps",
-        "history": f"xcolloc {__version__}: compare_maps",
+        **file_attributes("xcolloc comparison of two maps", "compare_maps"),
         "method": "compare_maps",
         "weighting": "cell area" if weighted else "none",
         "xcolloc_version": __version__,
         "xcolloc_format_version": FORMAT_VERSION,
     }
-    return xr.Dataset(variables, coords, record)
+    return as_cf(xr.Dataset(variables, coords, record))
 
 
 def _as_map(given: Any, name: str) -> xr.DataArray:

@@ -44,6 +44,7 @@ def new_figure(
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(rows, columns, figsize=size, layout=layout, squeeze=False, **shared)
+    figure.get_layout_engine().set(w_pad=0.07, h_pad=0.06)  # type: ignore[union-attr, call-arg]
     vars(figure)["_repr_mimebundle_"] = partial(_show_once, figure)
     for ax in axes.flat:
         ax.tick_params(labelsize="small")
@@ -63,6 +64,12 @@ def open_frame(ax: "Axes") -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="#e6e6e6", linewidth=0.6)
     ax.set_axisbelow(True)
+
+
+def add_title(figure: "Figure", *lines: str) -> None:
+    """A title over the panels, with room of its own."""
+    figure.set_figheight(figure.get_figheight() + 0.2 * len(lines))
+    figure.suptitle("\n".join(map(literal, lines)), fontsize="medium")
 
 
 def add_legend(figure: "Figure", entries: dict[str, Any]) -> None:
@@ -104,7 +111,7 @@ def paler(colour: str) -> str:
     """The colour, mixed with white."""
     from matplotlib.colors import to_hex, to_rgb
 
-    red, green, blue = (0.68 + 0.32 * part for part in to_rgb(colour))
+    red, green, blue = (0.62 + 0.38 * part for part in to_rgb(colour))
     return to_hex((red, green, blue))
 
 
@@ -132,7 +139,9 @@ def with_units(name: str, units: str) -> str:
     if units in ("", "1"):
         return name
     units = re.sub(
-        r"(?:\^|\*\*|(?<=[A-Za-z]))(-?\d)(?![\w.])", lambda m: m[1].translate(_RAISED), units
+        r"(?:\^|\*\*|(?<=[A-Za-z])(?<!\d[eE]))(-?\d)(?![\w.])",
+        lambda m: m[1].translate(_RAISED),
+        units,
     )
     units = units.replace(" ", "\N{NO-BREAK SPACE}")
     return f"{name} [{units}]"

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.estimators.summaries import rank
-from xcolloc.figures.canvas import COLOURS, GREY, add_legend, colours, literal, paler
+from xcolloc.figures.canvas import COLOURS, GREY, add_legend, add_title, colours, literal, paler
 from xcolloc.figures.charts import bars
 from xcolloc.figures.fields import field_of, flag_bits, load, require_result
 from xcolloc.figures.panels import lay_out, row_dim
@@ -108,7 +108,8 @@ def plot_best(result: xr.Dataset, *, confidence: float = 0.9) -> "Figure":
         entries[f"tie ({ties:,})"] = _TIE
     if unranked.any():
         entries[f"flagged ({int(unranked.sum()):,})"] = GREY
-    _finish(figure, title, entries)
+    add_title(figure, *title.splitlines())
+    add_legend(figure, entries)
     return figure
 
 
@@ -159,7 +160,8 @@ def draw_flags(result: xr.Dataset, name: str, caller: str) -> "Figure":
             entries[f"{words} ({cells:,})"] = colour
     across = None if field.across in sheet.dims else field.across
     figure = _paint(sheet, classes, list(palette.values()), across, down, field.absent)
-    _finish(figure, "Flags", entries or {"no data": "#ffffff"})
+    add_title(figure, str(part[name].attrs.get("long_name", name)).split(",")[0].capitalize())
+    add_legend(figure, entries or {"no data": "#ffffff"})
     return figure
 
 
@@ -185,9 +187,3 @@ def _paint(
     for panel in panels:
         sheet.paint(panel.ax, panel.of(classes), label="values", **style)
     return figure
-
-
-def _finish(figure: "Figure", title: str, entries: dict[str, str]) -> None:
-    figure.set_figheight(figure.get_figheight() + 0.2 * len(title.splitlines()))
-    figure.suptitle(title, fontsize="medium")
-    add_legend(figure, entries)

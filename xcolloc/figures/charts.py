@@ -71,7 +71,13 @@ def draw_bars(ax: "Axes", field: Field, index: dict[Hashable, Any], fills: Seque
     open_frame(ax)
 
 
-def dots(field: Field, series: Hashable | None, along: Hashable, down: Hashable | None) -> "Figure":
+def dots(
+    field: Field,
+    series: Hashable | None,
+    along: Hashable,
+    down: Hashable | None = None,
+    fills: Sequence[str] | None = None,
+) -> "Figure":
     """A dot for each label of ``series`` at each of ``along``; rows for ``down``, or for units."""
     from matplotlib.lines import Line2D
 
@@ -84,12 +90,13 @@ def dots(field: Field, series: Hashable | None, along: Hashable, down: Hashable 
         for row in rows
         for key in dict.fromkeys(units.isel(row).values[present.isel(row).values])
     ]
-    width = float(np.clip(1.5 + 0.16 * count * length, 5, 10))
-    height = 0.9 + (2.7 if len(panels) == 1 else 2.0 * len(panels))
+    width = float(np.clip(1.5 + 0.16 * count * length, 6.5, 10))
+    height = 1.2 + (2.7 if len(panels) == 1 else 2.0 * len(panels))
     figure, axes = new_figure(len(panels), 1, (width, height), sharex=True)
     entries: dict[str, Any] = {}
+    palette = fills or colours(count)
     for ax, (row, key) in zip(axes.flat, panels, strict=True):
-        for i, colour in enumerate(colours(count)):
+        for i, colour in enumerate(palette):
             index = row if series is None else {**row, series: i}
             own = units.isel(index).values == key
             values, flagged, *ends = (x[own] for x in _select(field, index))

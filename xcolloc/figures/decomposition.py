@@ -22,6 +22,7 @@ _TERMS = {
     "non_orthogonality": "+ non-orthogonality",
     "cross_covariance": "+ cross-covariance",
 }
+_FILLS = ("#555555", *COLOURS[:4])
 
 
 def plot_decomposition(result: xr.Dataset) -> "Figure":
@@ -75,18 +76,17 @@ def plot_decomposition(result: xr.Dataset) -> "Figure":
         across, down = ("product", "term") if sheet.shape < 0.8 and shared else ("term", "product")
         return shade(sheet, field, across, down, signed=True)
     if free:
-        return dots(field, "term", free[0], "product")
+        return dots(field, "term", free[0], "product", _FILLS)
     count, units = part.sizes["product"], field.units.broadcast_like(part["product"]).values
     shared = len(set(units)) == 1
     figure, axes = new_figure(1, count, (max(3.0 * count + 0.6, 4.5), 3.2), sharey=shared)
-    fills = ["#555555", *COLOURS[:4]]
     for i, ax in enumerate(axes.flat):
-        draw_bars(ax, field, {"product": i}, fills)
+        draw_bars(ax, field, {"product": i}, _FILLS)
         ax.set_xticks([])
         ax.spines["bottom"].set_visible(False)
         ax.use_sticky_edges = False
         ax.set_title(literal(title_of(field.values, "product", i), 3), fontsize="medium")
         if i == 0 or not shared:
             ax.set_ylabel(literal(field.label(units[i]), 2.8))
-    add_legend(figure, dict(zip(_TERMS.values(), fills, strict=True)) | interval_entry(field))
+    add_legend(figure, dict(zip(_TERMS.values(), _FILLS, strict=True)) | interval_entry(field))
     return figure

@@ -75,7 +75,7 @@ def plot_density(
         across, down = down, None
     names = [_name(a, "first map"), _name(b, "second map")] if labels is None else list(labels)
     if labels is None and names[0] == names[1]:
-        names = [f"{names[0]}, first map", f"{names[1]}, second map"]
+        names = [f"first map: {names[0]}", f"second map: {names[1]}"]
     a, b = (m.sel(product=counts["product"].values) if "product" in m.dims else m for m in (a, b))
     b = on_cells_of(b, a, [dim for dim in a.dims if dim != "product"], "The second map")
     units = units_of(a if "product" in a.dims else b)

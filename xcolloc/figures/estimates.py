@@ -35,7 +35,7 @@ def plot(
     Grids and stations give maps, on which flagged cells are grey and cells without data are blank.
     Panels share their scale where they share their units. A single series gives bars, and places
     without a position give dots, both with the bootstrap's intervals. One more dimension, such as
-    ``triplet`` or ``season``, gives rows. A lazy result is computed; load it first to draw it twice.
+    ``triplet`` or ``season``, gives rows. A lazy result is computed for each picture.
 
     Parameters
     ----------
@@ -129,7 +129,7 @@ def _draw(
             sheet, field, field.across, down, signed=signed, vmin=vmin, vmax=vmax, cmap=cmap
         )
     if free:
-        figure = dots(field, field.across, free[0], None)
+        figure = dots(field, field.across, free[0])
     elif field.across is not None:
         figure = bars(field, field.across)
     else:

@@ -81,13 +81,17 @@ def field_of(part: xr.Dataset, name: str) -> Field:
     absent = xr.DataArray(False)
     if "flag" in part and "triplet" in part.coords:
         absent = (flag_bits(part["flag"]) & Flag.absent.value) != 0
+    long_name = str(values.attrs.get("long_name", name))
+    reference = part.attrs.get("reference")
+    if reference not in (None, "reference"):
+        long_name = long_name.replace("the reference", str(reference))
     ends = [part[key] for key in (f"{name}_lower", f"{name}_upper") if key in part]
     return Field(
         values=values.astype(float),
         has_data=part["has_data"],
         absent=absent,
-        units=units_of(values, part.attrs.get("reference")),
-        long_name=str(values.attrs.get("long_name", name)),
+        units=units_of(values, reference),
+        long_name=long_name,
         interval=(ends[0], ends[1]) if len(ends) == 2 else None,
         confidence=part.attrs.get("bootstrap_confidence"),
     )

@@ -72,10 +72,12 @@ def lay_out(
         rows = -(-count // most)
         columns = -(-count // rows)
     tallest = 4.2 if rows == 1 else max(1.7, min(3.0, 10 / rows))
-    width = max(min(6.0, max(9.6 / columns, 1.7), tallest / sheet.shape), 1.1)
+    width = max(min(sheet.widest, max(9.6 / columns, 1.7), tallest / sheet.shape), 1.1)
+    left, under = sheet.label_room
+    left += 0.8 if down is None else 1.3
     size = (
-        max(columns * (width + 0.15) + 0.7 + beside + 0.3 * (down is not None), 3.6),
-        rows * (width * sheet.shape + below + (0.15 if down is not None else 0.35)) + 0.5,
+        max(columns * (width + 0.2) + left + beside, 3.6),
+        rows * (width * sheet.shape + below + (0.2 if down is not None else 0.35)) + under + 0.5,
     )
     figure, axes = new_figure(rows, columns, size, "compressed")
     panels = []
@@ -92,8 +94,8 @@ def lay_out(
         lowest = row == rows - 1 or (down is None and position + columns >= count)
         _keep_outer_labels(ax, left=column == 0, bottom=lowest)
         if down is not None and column == 0:
-            name = literal(title_of(field, down, row), max(width * sheet.shape, 1.3))
-            ax.set_ylabel("\n".join(filter(None, (name, ax.get_ylabel()))))
+            name = literal(title_of(field, down, row), 1.15 * max(width * sheet.shape, 1.2))
+            ax.set_ylabel("\n".join(filter(None, (name, ax.get_ylabel()))), fontsize="small")
         if absent is not None and panel.of(absent).all():
             _blank(ax)
         else:

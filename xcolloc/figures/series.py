@@ -156,7 +156,9 @@ def _cell(obj: xr.Dataset, lat: float, lon: float) -> dict[Hashable, int]:
 def _place(obj: xr.Dataset, where: dict[str, Any], dim: Hashable) -> str:
     axes = find_axes(obj)
     position = [axes[axis] for axis in ("lat", "lon") if axis in axes and not obj[axes[axis]].ndim]
-    named = [key for key in where if key in obj.coords and key not in (dim, *position)]
+    labels = [key for key, c in obj.coords.items() if not c.ndim and c.dtype.kind in "OUT"]
+    asked = [key for key in where if key in obj.coords and key not in (dim, *position)]
+    named = asked or labels[:1]
     words = [f"{key} {label_of(obj[key].values.item())}" for key in named]
     if len(position) == 2:
         words += [degrees(float(obj[n]), s, 3) for n, s in zip(position, ("SN", "WE"), strict=True)]

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xcolloc.figures.canvas import DIVERGING, GREY, SEQUENTIAL, add_legend, literal
-from xcolloc.figures.fields import Field
+from xcolloc.figures.canvas import DIVERGING, GREY, SEQUENTIAL, add_legend, add_title, literal
+from xcolloc.figures.fields import Field, describe
 from xcolloc.figures.panels import Panel, lay_out
 from xcolloc.figures.sheets import Sheet
 
@@ -35,12 +35,13 @@ def shade(
     shared = len(set(field.units.values.flat)) == 1
     by_row = not shared and down is not None and _constant(field, across)
     at_side = shared or by_row
-    room = {"beside": 1.0} if at_side else {"below": 0.8}
+    room = {"beside": 1.2} if at_side else {"below": 0.7}
     figure, panels, width = lay_out(sheet, field.values, across, down, absent=field.absent, **room)
     groups: dict[str, list[Panel]] = {}
     for panel in panels:
         groups.setdefault(panel.of(field.units).item(), []).append(panel)
     flagged = field.flagged
+    frames = {ax: spec.rowspan.start for ax in figure.axes if (spec := ax.get_subplotspec())}
     for units, members in groups.items():
         values = np.concatenate([panel.of(field.values).values.ravel() for panel in members])
         low, high, extend = _limits(values, signed, vmin, vmax)
@@ -53,14 +54,14 @@ def shade(
             shown = panel.of(field.values).clip(-1e300, 1e300)  # an infinite SNR is off the scale
             painted = sheet.paint(panel.ax, shown, cmap=cmap, norm=norm, label="values")
         if shared:
-            bars = [list(figure.axes)]
+            bars = [list(frames)]
         elif by_row:
-            rows = {panel.index[down]: panel.ax.get_subplotspec() for panel in members}
-            bars = [[p.ax for p in panels if p.index[down] == row] for row in rows]
+            rows = dict.fromkeys(frames[panel.ax] for panel in members)
+            bars = [[ax for ax in frames if frames[ax] == row] for row in rows]
         else:
             bars = [[panel.ax] for panel in members]
         for axes in bars:
-            tall = len({ax.get_subplotspec().rowspan.start for ax in axes})  # type: ignore[union-attr]
+            tall = len({frames[ax] for ax in axes})
             length = width * sheet.shape * tall if at_side else width
             shrink = min(1.0, 4.2 / length)
             bar = figure.colorbar(
@@ -68,14 +69,18 @@ def shade(
                 ax=axes,
                 location="right" if at_side else "bottom",
                 extend=extend,
+                format=lambda value, _: f"{value:zg}".replace("-", "\N{MINUS SIGN}"),
                 shrink=shrink,
                 aspect=length * shrink / 0.14,
                 pad=0.12 / figure.get_figwidth() if at_side else 0.04,
             )
-            bar.set_label(literal(field.label(units), max(length * shrink, 1.6)))
+            label = field.label(units) if shared else describe("", units).strip(" []")
+            bar.set_label(literal(label, max(length * shrink, 1.6)))
             bar.ax.tick_params(labelsize="small", length=2.5)
             bar.ax.locator_params(nbins=int(np.clip(length / (0.35 if at_side else 0.55), 3, 7)))
             bar.ax.spines[:].set_linewidth(0.6)
+    if not shared:
+        add_title(figure, field.label(""))
     add_legend(figure, {"flagged: no estimate": GREY} if flagged.any() else {})
     return figure
 

@@ -25,6 +25,8 @@ class Sheet(ABC):
 
     dims: tuple[Hashable, ...]
     shape: float
+    widest = 6.0  # inches for a panel
+    label_room = (0.0, 0.0)  # inches for long tick labels, at the left and below
 
     def paint(self, ax: "Axes", field: xr.DataArray, **style: Any) -> Any:
         """Colour the cells that are not NaN."""
@@ -158,7 +160,11 @@ class Table(Sheet):
     def __init__(self, obj: xr.Dataset | xr.DataArray, dims: Sequence[Hashable]) -> None:
         self.dims, self.labels = tuple(dims), [obj[dim] for dim in dims]
         rows, columns = [1, *(obj.sizes[dim] for dim in dims)][-2:]
-        self.shape = float(np.clip(rows / columns, 0.2, 1.5))
+        self.widest = float(np.clip(0.9 * columns, 1.8, 6.0))
+        self.shape = float(np.clip(0.35 * rows / self.widest, 0.1, 1.0))
+        lengths = [max(len(label_of(value)) for value in each.values) for each in self.labels]
+        slanted = 0.075 * (lengths[-1] + 1) * min(columns, _MOST_TICKS) > self.widest
+        self.label_room = (0.075 * sum(lengths[:-1]), 0.45 + 0.055 * lengths[-1] * slanted)
 
     def _paint(self, ax: "Axes", values: np.ndarray, style: dict[str, Any]) -> Any:
         values = np.atleast_2d(values)
@@ -203,7 +209,7 @@ def find_map(obj: xr.Dataset | xr.DataArray) -> Sheet | None:
     if isinstance(place, Projected):
         return Plane(place)
     if isinstance(place, Mesh):
-        lat, lon = place.corners()
+        lat, lon = place.corners
         if np.isfinite(lat + lon).all():
             lon = _joined(lon.ravel()).reshape(lon.shape)
             if max(np.abs(np.diff(lon, axis=axis)).max() for axis in (0, 1)) < 180:

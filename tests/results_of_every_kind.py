@@ -2,9 +2,6 @@
 
 from functools import cache
 
-import numpy as np
-import xarray as xr
-
 import xcolloc
 
 NAMES = ["imerg", "era5", "chirps", "gauge"]

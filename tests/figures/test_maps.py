@@ -97,6 +97,14 @@ def test_triplets_get_rows_without_their_absent_product():
     np.testing.assert_array_equal(drawn, result["flag"][:, :, 0, 0] != Flag.absent)
 
 
+def test_a_selected_product_or_pair_titles_its_own_variables():
+    result = in_other_units(rain((2, 3))).tc.quadruple(NAMES, correlated=[("imerg", "era5")])
+    one = result.sel(pair="imerg-era5", product="era5")
+    titles = [one.tc.plot(name).axes[0].get_title() for name in ("snr", "error_correlation")]
+    assert titles == ["era5", "imerg-era5"]
+    assert result.isel(pair=0).tc.plot("error_std").axes[5].get_xlabel() == "mm/day"
+
+
 def test_the_best_product_is_pale_where_its_lead_may_be_noise(ds):
     result = ds.tc.extended(bootstrap=40)
     result["probability_best"].loc[{"lat": 0.5, "lon": 1.5}] = [0.3, 0.6, 0.1]

@@ -43,9 +43,10 @@ def new_figure(
     """A pyplot figure, so that ``plt.show()`` finds it, and its axes in two dimensions."""
     import matplotlib.pyplot as plt
 
+    figure: Any
     figure, axes = plt.subplots(rows, columns, figsize=size, layout=layout, squeeze=False, **shared)
-    figure.get_layout_engine().set(w_pad=0.07, h_pad=0.06)  # type: ignore[union-attr, call-arg]
-    vars(figure)["_repr_mimebundle_"] = partial(_show_once, figure)
+    figure.get_layout_engine().set(w_pad=0.07, h_pad=0.06)
+    figure._repr_mimebundle_ = partial(_show_once, figure)
     for ax in axes.flat:
         ax.tick_params(labelsize="small")
     return figure, axes

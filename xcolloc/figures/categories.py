@@ -141,6 +141,7 @@ def plot_flags(result: xr.Dataset) -> "Figure":
 
 def draw_flags(result: xr.Dataset, name: str, caller: str) -> "Figure":
     """The picture of any variable that holds the bits of :class:`Flag`."""
+    across: Hashable | None
     across = next((dim for dim in ("product", "pair") if dim in result[name].dims), None)
     if not result[name].ndim:
         across = "product"

@@ -35,7 +35,7 @@ def bars(field: Field, dim: Hashable, fills: Sequence[str] | None = None) -> "Fi
     ratios = [len(members) for members in groups.values()]
     figure, axes = new_figure(1, len(groups), size, width_ratios=ratios)
     for ax, (key, members) in zip(axes.flat, groups.items(), strict=True):
-        draw_bars(ax, field, {dim: members}, [fills[i] for i in members])
+        draw_bars(ax, field, {dim: members}, [fills[i] for i in members.tolist()])
         label_ticks(ax.xaxis, field.values[dim][members], size[0] * len(members) / units.size - 0.9)
         ax.set_ylabel(literal(field.label(key), 2.8))
     add_legend(figure, interval_entry(field))

@@ -11,6 +11,8 @@ from xcolloc.figures.canvas import require_matplotlib, with_units
 from xcolloc.kernels.flags import Flag
 
 _LABELLED = ("product", "pair")
+_OF_PAIRS = ("error_covariance", "error_correlation", "pair_flag")
+_OF_CELLS = ("n_", "merged", "expected_correlation")
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,9 @@ def load(result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     has_data = result[counts[0]].variable > 0 if counts else xr.Variable((), True)
     part = part.assign(has_data=has_data.any([dim for dim in has_data.dims if dim not in dims]))
     part = part.compute()
-    for dim in _LABELLED:  # one product was selected
-        if dim in part.coords and dim not in result.dims and names[0] != "n_samples":
-            if dim == "product" and "pair" in dims:
-                continue
-            return part.expand_dims(dim)
-    return part
+    own = "pair" if names[0].startswith(_OF_PAIRS) else "product"
+    selected = own in part.coords and own not in result.dims
+    return part.expand_dims(own) if selected and not names[0].startswith(_OF_CELLS) else part
 
 
 def field_of(part: xr.Dataset, name: str) -> Field:
@@ -118,10 +117,11 @@ def units_of(values: xr.DataArray, reference: str | None = None) -> xr.DataArray
         names, units = (np.atleast_1d(values[key].values) for key in ("product", "product_units"))
         known = dict(zip(names, np.broadcast_to(units, names.shape), strict=True))
     dims = [dim for dim in ("triplet", *_LABELLED) if dim in values.dims]
+    keys = ["pair"] if "pair" in dims else ["product"]
     table = np.empty([values.sizes[dim] for dim in dims], dtype=object)
     for index in np.ndindex(table.shape):
         one = values.isel(dict(zip(dims, index, strict=True)))
-        name = next((one[key].item() for key in ("pair", "product") if key in one.coords), "")
+        name = next((one[key].item() for key in keys if key in one.coords), "")
         reference = one["reference"].item() if "reference" in one.coords else reference
         own, theirs = known.get(name), known.get(reference)
         text = None

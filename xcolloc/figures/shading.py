@@ -30,6 +30,7 @@ def shade(
     """Panels that share a scale if, and only if, they share their units."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap, Normalize
+    from matplotlib.ticker import FuncFormatter
 
     cmap = colormaps.get_cmap((DIVERGING if signed else SEQUENTIAL) if cmap is None else cmap)
     shared = len(set(field.units.values.flat)) == 1
@@ -69,7 +70,7 @@ def shade(
                 ax=axes,
                 location="right" if at_side else "bottom",
                 extend=extend,
-                format=lambda value, _: f"{value:zg}".replace("-", "\N{MINUS SIGN}"),
+                format=FuncFormatter(_tick),
                 shrink=shrink,
                 aspect=length * shrink / 0.14,
                 pad=0.12 / figure.get_figwidth() if at_side else 0.04,
@@ -83,6 +84,11 @@ def shade(
         add_title(figure, field.label(""))
     add_legend(figure, {"flagged: no estimate": GREY} if flagged.any() else {})
     return figure
+
+
+def _tick(value: float, _: int) -> str:
+    """Each in full: a common factor would be written over the label."""
+    return f"{value:zg}".replace("-", "\N{MINUS SIGN}")
 
 
 def _constant(field: Field, dim: Hashable | None) -> bool:

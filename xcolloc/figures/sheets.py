@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class Map(Sheet):
         ):
             steps = [1, 2, 3, 6, 9, 10] if span > 60 else [1, 2, 5, 10]
             axis.set_major_locator(MaxNLocator(int(np.clip(room, 2, 6)), steps=steps))
-            axis.set_major_formatter(lambda value, _, sides=sides: degrees(value, sides))
+            axis.set_major_formatter(partial(_tick, sides))
 
 
 class Grid(Map):
@@ -216,6 +216,10 @@ def find_map(obj: xr.Dataset | xr.DataArray) -> Sheet | None:
                 return Curved(place.dims, lat, lon)
     lat, lon = place.centres()
     return Points(place.dims, lat, lon) if np.isfinite(lat + lon).any() else None
+
+
+def _tick(sides: str, value: float, _: int) -> str:
+    return degrees(value, sides)
 
 
 def _joined(lon: np.ndarray) -> np.ndarray:

@@ -46,3 +46,4 @@ def loops(request, monkeypatch):
 def small_groups(monkeypatch):
     """Make a short record stream through as many groups of chunks as a long one does."""
     monkeypatch.setattr("xcolloc.reduction.streaming._GROUP_BYTES", 0)
+    monkeypatch.setattr("xcolloc.prepare.spans.BATCH_BYTES", 0)

@@ -14,7 +14,7 @@ def test_bounds_are_numpy_quantiles(size, tails):
     x[3] = 4.0
     x[4] = np.sort(x[4])
     x[5, 2::3] = np.nan
-    mean, spread, lower, upper = describe(x, *tails)
+    mean, spread, lower, upper = describe(x, *tails).T
     np.testing.assert_allclose(mean, np.nanmean(x, axis=1))
     np.testing.assert_allclose(spread, np.nanstd(x, axis=1, ddof=1))
     expected = np.nanquantile(x, [tails[0], 1 - tails[1]], axis=1, method="weibull")

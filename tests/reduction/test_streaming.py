@@ -130,22 +130,29 @@ def test_tasks_are_linear_in_chunks():
 
 
 @pytest.mark.usefixtures("small_groups")
-@pytest.mark.parametrize("name", ["ivd", "floored", "triplets", "bootstrap", "merge", "log merge"])
-def test_chunks_held_at_once_do_not_grow_with_the_record(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "anomalies"),
+    [
+        *((name, False) for name in ("ivd", "floored", "triplets", "bootstrap")),
+        *((name, False) for name in ("merge", "log merge")),
+        *((name, True) for name in ("extended", "merge")),
+    ],
+)
+def test_chunks_held_at_once_do_not_grow_with_the_record(name, anomalies, tmp_path):
     def most_held(steps):
         ds = world(steps=steps, shape=(2, 2), error_std=[0.5] * 4, offset=3, chunks=70).products
         held = [0]
 
         def count(key, result, graph, state, worker):
             arrays = [x for x in state["cache"].values() if isinstance(x, np.ndarray)]
-            held.append(sum(x.shape == (70, 2, 2) for x in arrays))
+            held.append(sum(len(x) for x in arrays if x.shape[1:] == (2, 2) and len(x) >= 70))
 
-        result = CALLS[name](ds)
+        result = CALLS[name](xcolloc.anomalies(ds, method="month") if anomalies else ds)
         with dask.callbacks.Callback(posttask=count), dask.config.set(scheduler="sync"):
             result.to_netcdf(tmp_path / f"{steps}.nc")
         return max(held)
 
-    assert 0 < most_held(4200) <= most_held(420) + 8
+    assert 0 < most_held(4200) <= most_held(1050) + 8 * 70
 
 
 @pytest.mark.parametrize("empty", [{"time": slice(0, 0)}, {"lat": slice(0, 0)}])

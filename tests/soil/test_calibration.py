@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.soil import plain
 from xcolloc.kernels import sm2rain_fit
 from xcolloc.kernels.flags import Flag
-from xcolloc.prepare import cell_blocks
+from xcolloc.reduction import whole_series
 from xcolloc.soil.calibration import calibrate_sm2rain
 from xcolloc.soil.inversion import sm2rain
 
@@ -110,7 +110,7 @@ def test_the_fast_power_is_accurate():
 @pytest.mark.parametrize("in_bands", [False, True])
 def test_chunks_change_nothing(in_bands, monkeypatch, no_compute, tmp_path):
     if in_bands:
-        monkeypatch.setattr(cell_blocks, "_PASS_VALUES", 1000)
+        monkeypatch.setattr(whole_series, "_PASS_VALUES", 1000)
     rain, _, saturation = plain.world(200, noise=0.02)
     content = saturation.assign_attrs(units="m3 m-3")
     with no_compute():

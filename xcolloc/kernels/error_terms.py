@@ -34,7 +34,7 @@ class TermSolver:
         return {"error_variance": collocation["error_variance"], **terms, **rest}
 
     def replicate(self, m: Moments) -> Replicates:
-        values, solved, _ = self._collocation().replicate(m)
+        values, solved, *_ = self._collocation().replicate(m)
         return Replicates({"error_variance": values["error_variance"]} | self._terms(m), solved, [])
 
     def _collocation(self) -> ErrorSolver:

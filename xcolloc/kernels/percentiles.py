@@ -6,18 +6,22 @@ import numpy as np
 
 from xcolloc.kernels.compiling import compiled_once
 
+_FAR = 1.6  # standard deviations
+
 
 def describe(replicates: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Mean, standard deviation and both bounds along the last axis, stacked on the first.
+    """Mean, standard deviation and both bounds of the last axis, in its place.
 
     ``lower`` and ``upper`` are the shares of replicates to leave beyond each bound. NaN is left
     out. Infinities count in the bounds, but not in the mean and standard deviation. The
     percentile ``p`` of ``n`` values lies at rank ``p (n + 1)``, as in NumPy's "weibull" method.
     """
     described = np.empty((*replicates.shape[:-1], 4))
+    if replicates.dtype != np.float64 or replicates.strides[-1] != 8:
+        replicates = np.ascontiguousarray(replicates, np.float64)
     with np.errstate(all="ignore"):
-        _kernel()(np.ascontiguousarray(replicates, np.float64), lower, upper, described)
-    return np.moveaxis(described, -1, 0)
+        _kernel()(replicates, lower, upper, described)
+    return described
 
 
 @compiled_once
@@ -59,7 +63,7 @@ def _kernel() -> Callable[..., None]:
         return below + (pivot - below) * (rank - (above - 1))
 
     @numba.njit(error_model="numpy", fastmath={"reassoc"})
-    def moments(x: np.ndarray) -> tuple[int, float, float]:
+    def moments(x: np.ndarray) -> tuple[int, int, float, float]:
         present, finite, total, squares = 0, 0, 0.0, 0.0
         for i in range(len(x)):
             present += x[i] == x[i]
@@ -68,28 +72,39 @@ def _kernel() -> Callable[..., None]:
         mean = total / finite
         for i in range(len(x)):
             squares += (x[i] - mean) ** 2 if abs(x[i]) < np.inf else 0.0
-        return present, mean, np.sqrt(squares / (finite - 1)) if finite > 1 else np.nan
+        return present, finite, mean, np.sqrt(squares / (finite - 1)) if finite > 1 else np.nan
+
+    @numba.njit(error_model="numpy")
+    def gather(x: np.ndarray, size: int, sign: float, limit: float, into: np.ndarray) -> int:
+        count = 0
+        for i in range(size):
+            into[np.uint64(count)] = sign * x[i]
+            count += sign * x[i] <= limit
+        return count
 
     @numba.guvectorize(["void(f8[::1], f8, f8, f8[::1])"], "(r),(),(),(s)", writable_args=(3,))
     def describe(x: np.ndarray, lower: float, upper: float, out: np.ndarray) -> None:
-        present, mean, spread = moments(x)
+        present, finite, mean, spread = moments(x)
         out[0], out[1], out[2], out[3] = mean, spread, np.nan, np.nan
         if present < 2 or lower != lower or upper != upper:
             return
-        tail = np.empty(len(x) + 1)
+        if spread == 0 and finite == len(x):
+            out[2], out[3] = x[0], x[0]
+            return
+        # The bounds are nearly always among the few values far from the mean.
+        far, tail = np.empty(len(x) + 1), np.empty(len(x) + 1)
+        distance, count = _FAR * spread, 0
+        for i in range(len(x)):
+            far[np.uint64(count)] = x[i]
+            count += abs(x[i] - mean) > distance
         for side in range(2):
             sign = -1.0 if side else 1.0
             rank = min(max((upper if side else lower) * (present + 1) - 1, 0.0), present - 1.0)
-            # The bound is nearly always among the few values far from the mean.
-            size, limit = 0, sign * mean - 1.4 * spread
-            for _ in range(2):
-                size = 0
-                for i in range(len(x)):
-                    tail[np.uint64(size)] = sign * x[i]
-                    size += sign * x[i] <= limit
-                if size >= rank + 1:
-                    break
-                limit = np.inf
+            size = gather(far, count, sign, sign * mean, tail)
+            if size < rank + 1:
+                size = gather(x, len(x), sign, sign * mean - spread, tail)
+            if size < rank + 1:
+                size = gather(x, len(x), sign, np.inf, tail)
             out[2 + side] = sign * at_rank(tail, size, rank)
 
     return describe

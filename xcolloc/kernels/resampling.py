@@ -1,18 +1,18 @@
 """The block bootstrap on moments: a replicate is a weighted sum of per-block sums."""
 
 import functools
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from xcolloc.kernels.compiling import compiled_once
 from xcolloc.kernels.flags import Flag
+from xcolloc.kernels.lookup_product import Program, multiply, plan_lookups
 from xcolloc.kernels.moments import Layout, Moments
 from xcolloc.kernels.percentiles import describe
-from xcolloc.kernels.solvers import Solver, Statistics
+from xcolloc.kernels.solvers import Replicates, Solver, Statistics
+from xcolloc.kernels.tails import plain_tail, widened_tails
 
 SUFFIXES = ("mean", "se", "lower", "upper")
 FEWEST_BLOCKS = 8
@@ -27,20 +27,20 @@ class Draws:
     blocks: int
     seed: int
     confidence: float
+    widened: bool
 
     def counts(self) -> np.ndarray:
         """How often each replicate draws each block, shaped (blocks, replicates)."""
-        return _counts(self.replicates, self.blocks, self.seed)
+        random = np.random.default_rng(self.seed)
+        counts = np.empty((self.replicates, self.blocks), np.uint8)
+        for row in counts:
+            row[:] = np.bincount(random.integers(self.blocks, size=self.blocks), minlength=len(row))
+        return counts.T
 
 
-@functools.lru_cache(maxsize=1)
-def _counts(replicates: int, blocks: int, seed: int) -> np.ndarray:
-    random = np.random.default_rng(seed)
-    counts = np.empty((replicates, blocks))
-    for row in counts:
-        row[:] = np.bincount(random.integers(blocks, size=blocks), minlength=blocks)
-    counts.flags.writeable = False
-    return counts.T
+@functools.lru_cache(maxsize=2)
+def _program(draws: Draws) -> Program:
+    return plan_lookups(draws.counts())
 
 
 def with_intervals(
@@ -57,7 +57,7 @@ def with_intervals(
     """
     cells = total.shape[1]
     nothing = solver.replicate(Moments.unpack(total[:, :0], layout))
-    described = {name: np.full((4, len(v), cells), np.nan) for name, v in nothing.values.items()}
+    described = {name: np.full((len(v), cells, 4), np.nan) for name, v in nothing.values.items()}
     solved = np.full((len(nothing.solved), cells), np.nan)
     best = np.full((len(nothing.merit), cells), np.nan)
 
@@ -65,28 +65,24 @@ def with_intervals(
     # Blocks that hold little count for little: Kish's effective number.
     effective = np.round(total[0] ** 2 / (blocks[0] ** 2).sum(axis=0))
     chosen = np.flatnonzero(estimated & (effective >= FEWEST_BLOCKS))
-    # Long matrix products are efficient only on more cells than the cache would like.
-    step = max(1, _VALUES_IN_A_TILE * (4 if draws.blocks > 256 else 1) // draws.replicates)
-    with _one_blas_thread():
-        for start in range(0, len(chosen), step):
-            tile = chosen[start : start + step]
-            sums = _sums_about_mean(total[:, tile], blocks[:, :, tile], layout)
-            replicates = solver.replicate(resample(total[:, tile], sums, draws.counts(), layout))
-            tail = _tail(effective[tile], draws.confidence)
-            for name, values in replicates.values.items():
-                for label, value in enumerate(values):
-                    described[name][:, label, tile] = describe(value, tail, tail)
-            for label, good in enumerate(replicates.solved):
-                solved[label, tile] = np.count_nonzero(good, axis=-1) / draws.replicates
-            if replicates.merit:
-                best[:, tile] = _share_best(replicates.merit)
+    for tile, moments in _replicate_tiles(total, blocks, chosen, layout, draws):
+        replicates = solver.replicate(moments)
+        drawn = slice(draws.replicates)
+        tails = iter(_tails(replicates, blocks[0].T[tile], effective[tile], draws))
+        for name, values in replicates.values.items():
+            described[name][:, tile] = [describe(v[:, drawn], *next(tails).T) for v in values]
+        solved[:, tile] = _count([s[:, drawn] for s in replicates.solved]) / draws.replicates
+        if replicates.merit:
+            highest = functools.reduce(np.maximum, replicates.merit)
+            wins = _count([(merit == highest)[:, drawn] for merit in replicates.merit])
+            best[:, tile] = wins / wins.sum(axis=0)
 
     missed = estimated & np.isnan(solved[0])
     statistics = dict(point)
     for name, numbers in described.items():
         shown = ~np.isnan(point[name])
-        missed |= (shown & np.isnan(numbers).any(axis=0)).any(axis=0)
-        for suffix, number in zip(SUFFIXES, numbers, strict=True):
+        missed |= (shown & np.isnan(numbers).any(axis=-1)).any(axis=0)
+        for suffix, number in zip(SUFFIXES, np.moveaxis(numbers, -1, 0), strict=True):
             statistics[f"{name}_{suffix}"] = list(np.where(shown, number, np.nan))
     for name in point:
         if name.endswith("flag"):
@@ -98,73 +94,89 @@ def with_intervals(
     return statistics
 
 
-def resample(total: np.ndarray, sums: np.ndarray, counts: np.ndarray, layout: Layout) -> Moments:
-    """The moments of every replicate, with cells shaped (cells, replicates)."""
-    size, cells, blocks = sums.shape
-    drawn = (sums.reshape(size * cells, blocks) @ counts).reshape(size, cells, -1)
-    count, totals = drawn[0], drawn[layout.means]
-    shift = totals / count
-    weight = 1 / (count - 1)
-    covariance = {}
-    for row, (i, j) in layout.pairs():
-        drawn[row] -= totals[i] * shift[j]
-        if i == j:
+def _replicate_tiles(
+    total: np.ndarray, blocks: np.ndarray, chosen: np.ndarray, layout: Layout, draws: Draws
+) -> Iterator[tuple[np.ndarray, Moments]]:
+    """A few cells at a time, with the moments of their replicates shaped (cells, replicates).
+
+    Where intervals are widened, the record less each of its blocks follows as further replicates.
+    """
+    few = max(1, _VALUES_IN_A_TILE // draws.replicates)
+    pairs = np.array([pair for _, pair in layout.pairs()], np.int64).reshape(-1, 2)
+    for start in range(0, len(chosen), few):
+        centre, uncentre = _kernels()
+        cells = chosen[start : start + few]
+        totals = total.T[cells]
+        sums = np.ascontiguousarray(blocks.transpose(2, 0, 1)[cells])
+        uncentre(sums, totals, pairs)
+        drawn = np.empty((*sums.shape[:2], draws.replicates + draws.widened * draws.blocks))
+        flat = drawn.reshape(-1, drawn.shape[-1])[:, : draws.replicates]
+        multiply(sums.reshape(-1, draws.blocks), _program(draws), flat)
+        if draws.widened:
+            np.subtract(sums.sum(axis=-1, keepdims=True), sums, out=drawn[..., draws.replicates :])
+        centre(drawn, totals, pairs)
+        rows = drawn.transpose(1, 0, 2)
+        covariance = {p: rows[row] for row, (i, j) in layout.pairs() for p in ((i, j), (j, i))}
+        yield cells, Moments(rows[0], rows[layout.means], covariance)
+
+
+@compiled_once
+def _kernels() -> tuple[Callable[..., None], Callable[..., None]]:
+    """To and from sums about the whole record's mean, which simply add up."""
+    import numba
+
+    types = ["void(f8[:, ::1], f8[:], i8[:, :])"]
+    in_place = numba.guvectorize(types, "(m,n),(m),(p,two)", writable_args=(0,))
+
+    @in_place
+    def uncentre(blocks: np.ndarray, total: np.ndarray, pairs: np.ndarray) -> None:
+        products = len(total) - len(pairs)
+        for row in range(1, products):
+            mean = total[row]
+            for g in range(blocks.shape[1]):
+                blocks[row, g] -= mean
+        for p in range(len(pairs)):
+            i, j = 1 + pairs[p, 0], 1 + pairs[p, 1]
+            for g in range(blocks.shape[1]):
+                blocks[products + p, g] += blocks[0, g] * blocks[i, g] * blocks[j, g]
+        for row in range(1, products):
+            for g in range(blocks.shape[1]):
+                blocks[row, g] *= blocks[0, g]
+
+    @in_place
+    def centre(sums: np.ndarray, total: np.ndarray, pairs: np.ndarray) -> None:
+        products, replicates = len(total) - len(pairs), sums.shape[1]
+        share, weight = np.empty(replicates), np.empty(replicates)
+        for r in range(replicates):
+            share[r], weight[r] = 1 / sums[0, r], 1 / (sums[0, r] - 1)
+        for p in range(len(pairs)):
+            i, j = 1 + pairs[p, 0], 1 + pairs[p, 1]
             # A replicate that misses the only blocks in which a product varies has no solution.
-            weight[drawn[row] <= 1e-10 * total[row, :, None]] = np.nan
-    for row, (i, j) in layout.pairs():
-        drawn[row] *= weight
-        covariance[i, j] = covariance[j, i] = drawn[row]
-    shift += total[layout.means, :, None]
-    return Moments(count, shift, covariance)
+            least = 1e-10 * total[products + p] if i == j else -np.inf
+            for r in range(replicates):
+                centred = sums[products + p, r] - sums[i, r] * sums[j, r] * share[r]
+                weight[r] = weight[r] if centred > least else np.nan
+                sums[products + p, r] = centred
+        for row in range(1, len(total)):
+            factor, mean = (share, total[row]) if row < products else (weight, 0.0)
+            for r in range(replicates):
+                sums[row, r] = sums[row, r] * factor[r] + mean
+
+    return centre, uncentre
 
 
-def _sums_about_mean(total: np.ndarray, blocks: np.ndarray, layout: Layout) -> np.ndarray:
-    """Sums about the whole record's mean, which simply add up; shaped (size, cells, blocks)."""
-    sums = np.array(blocks.transpose(0, 2, 1), order="C")
-    distance = sums[layout.means] - total[layout.means, :, None]
-    sums[layout.means] = distance * sums[0]
-    for row, (i, j) in layout.pairs():
-        sums[row] += sums[1 + i] * distance[j]
-    return sums
+def _count(conditions: list[np.ndarray]) -> np.ndarray:
+    return np.array(conditions).view(np.uint8).sum(axis=-1, dtype=np.uint32)
 
 
-def _tail(blocks: np.ndarray, confidence: float) -> np.ndarray:
-    """The share of replicates beyond each bound, widened because blocks are few."""
-    from scipy.special import ndtr, stdtrit
-
-    return ndtr(np.sqrt(blocks / (blocks - 1)) * stdtrit(blocks - 1, (1 - confidence) / 2))
-
-
-def _share_best(merit: list[np.ndarray]) -> np.ndarray:
-    highest = functools.reduce(np.maximum, merit)
-    wins = np.array([np.count_nonzero(each == highest, axis=-1) for each in merit])
-    return wins / wins.sum(axis=0)
-
-
-class _BlasThreads:
-    """The count belongs to the process: the first task in lowers it, the last out restores it."""
-
-    lock = threading.Lock()
-    users = 0
-    controller: Any = None
-    limit: Any = None
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    state = _BlasThreads
-    with state.lock:
-        if state.controller is None:
-            from threadpoolctl import ThreadpoolController
-
-            state.controller = ThreadpoolController()
-        if state.users == 0:
-            state.limit = state.controller.limit(limits=1, user_api="blas")
-        state.users += 1
-    try:
-        yield
-    finally:
-        with state.lock:
-            state.users -= 1
-            if state.users == 0:
-                state.limit.restore_original_limits()
+def _tails(
+    replicates: Replicates, counts: np.ndarray, effective: np.ndarray, draws: Draws
+) -> np.ndarray:
+    """The share beyond each bound, shaped (rows of all statistics, cells, 2)."""
+    smooth = replicates.values | (replicates.unclipped or {})
+    left_out = np.array([v[:, draws.replicates :] for values in smooth.values() for v in values])
+    if draws.widened:
+        return widened_tails(left_out, counts, effective, draws.confidence)
+    return np.broadcast_to(
+        plain_tail(effective, draws.confidence)[:, None], (*left_out.shape[:2], 2)
+    )

@@ -136,7 +136,7 @@ def _sum_tile(
     by_series = runs_along_time(used[0])
     in_place = sums.tuned and sampling.transform is None
     in_place = in_place and all(is_dense(x.T if by_series else x) for x in used)
-    slab = _SLAB * (64 if in_place else 1)
+    slab = _SLAB * (256 if in_place else 1)
     for span, (start, stop) in enumerate(spans.bounds):
         rows = np.arange(start, stop)
         rows = rows[paired(rows)]
@@ -144,10 +144,10 @@ def _sum_tile(
             steps = max(1, min(len(rows), slab))
             width = slab // steps
         else:
-            steps, width = slab // cells // 4 * 4, cells
+            steps, width = slab // cells // 8 * 8, cells
         for cell, step in itertools.product(range(0, cells, width), range(0, len(rows), steps)):
             sums.add(columns(rows[step : step + steps], slice(cell, cell + width)), cell)
-        moments[:, span] = sums.take_moments()
+        sums.take_moments(moments[:, span])
     return moments
 
 

@@ -23,11 +23,14 @@ class Replicates(NamedTuple):
 
     Values outside their range are moved to its edge, not dropped, which would bias the interval.
     Per product, ``solved`` says where no such move was needed, and ``merit`` orders the products.
+    ``unclipped`` has, for some statistics, a quantity that rises with them and has no edge: the two
+    then get the same percentiles.
     """
 
     values: Statistics
     solved: list[np.ndarray]
     merit: list[np.ndarray]
+    unclipped: Statistics | None = None
 
 
 class Solver(Protocol):
@@ -66,9 +69,11 @@ class Screen:
             return lambda i, j: np.ones(m.count.shape, bool)
         from scipy.special import stdtrit
 
-        freedom, where = np.unique(np.maximum(m.count - 2, 1), return_inverse=True)
-        t = stdtrit(freedom, self.significance / 2)
-        least = np.sqrt(t**2 / (t**2 + freedom))[where].reshape(m.count.shape)
+        # The quantile is slow, and most cells share their number of samples.
+        freedom = np.maximum(m.count - 2, 1).astype(np.int64)
+        distinct = np.unique(freedom)
+        t = stdtrit(distinct, self.significance / 2)
+        least = np.sqrt(t**2 / (t**2 + distinct))[np.searchsorted(distinct, freedom)]
         return lambda i, j: np.abs(m.correlation(i, j)) > least
 
 
@@ -125,7 +130,10 @@ class ErrorSolver:
         signal = self.method.signal(m, self.reference)
         share = [variance / m.covariance[i, i] for i, variance in enumerate(signal.variance)]
         solved = [(each > 0) & (each < 1) for each in share]
-        return Replicates(self._statistics(m, signal), solved, share)
+        values = self._statistics(m, signal)
+        signed = [each * np.sign(scale) for each, scale in zip(share, signal.scale, strict=True)]
+        unclipped = {"error_std": values["error_variance"], "correlation": signed, "snr": share}
+        return Replicates(values, solved, share, unclipped)
 
     def _statistics(self, m: Moments, signal: Signal) -> Statistics:
         statistics: Statistics = {}
@@ -168,7 +176,7 @@ class SkillSolver:
     screen: Screen
 
     def estimate(self, m: Moments) -> Statistics:
-        values, _, variances = self.replicate(m)
+        values, _, variances, _ = self.replicate(m)
         cell = self.screen.flag(m, self.method, 3)
         # Every product must be better than a coin, or the order of the skills means nothing.
         opposed = np.any([m.covariance[i, j] < 0 for i, j in ((0, 1), (0, 2), (1, 2))], axis=0)

@@ -85,7 +85,7 @@ class LinearWeights:
         return _hidden(statistics, flag) | {"n_samples": [m.count], "flag": [flag]}
 
     def replicate(self, m: Moments) -> Replicates:
-        found, solved, merit = self.errors.replicate(m)
+        found, solved, merit, _ = self.errors.replicate(m)
         # At the edge of their range, errors and their correlations still give weights.
         least = 1e-9 * np.sqrt(m.covariance[self.errors.reference, self.errors.reference])
         for name in ("error_std", "scaled_error_std"):
@@ -126,7 +126,7 @@ class MaxCorrelationWeights:
 
     def estimate(self, m: Moments) -> Statistics:
         method = Multiple(self.products)
-        values, solved, _ = self.replicate(m)
+        values, solved, *_ = self.replicate(m)
         flag = self.screen.flag(m, method, self.products)
         # The procedure gives weights to products that are barely related, too.
         objections = Flag.not_significant.value | Flag.inconsistent_signs.value

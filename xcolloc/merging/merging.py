@@ -17,7 +17,7 @@ from xcolloc.kernels.flags import flag_attributes
 from xcolloc.merging.fitting import Fallback, MergeMethod
 from xcolloc.merging.saved_weights import fitted_products, read_weights, saved_options
 from xcolloc.merging.weights import Threshold, merge_weights
-from xcolloc.prepare.rereading import reread
+from xcolloc.reduction.in_step import for_one_pass
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "cell_methods")
 
@@ -118,17 +118,17 @@ def _apply(products: Products, weights: xr.Dataset, min_products: int) -> xr.Dat
     recipe, constants = choices.recipe(rows, min_products)
     widest = max(products.arrays, key=lambda array: array.ndim)
     dims = (products.dim, *products.sizes)
-    inputs = xr.Dataset({i: array.variable for i, array in enumerate(products.arrays)})
-    fitted = xr.Dataset({f"fitted {i}": row.variable for i, row in enumerate(constants)})
-    inputs, fitted = (
-        x.transpose(*dims, missing_dims="ignore") for x in xr.unify_chunks(inputs, fitted)
-    )
-    both = reread(inputs, after=fitted).assign(fitted)
+    bare = [xr.DataArray(array.variable) for array in products.arrays]
+    aligned = [
+        x.transpose(*dims, missing_dims="ignore") for x in xr.unify_chunks(*bare, *constants)
+    ]
+    constants = aligned[len(products) :]
+    inputs = for_one_pass(aligned[: len(products)], products.dim, constants)
     single = all(array.dtype == np.float32 for array in products.arrays)
     dtype = np.float32 if single else np.float64
     outputs = xr.apply_ufunc(
         partial(combine, recipe=recipe, dtype=dtype),
-        *both.variables.values(),
+        *(array.variable for array in (*inputs, *constants)),
         output_core_dims=[()] * 5,
         dask="parallelized",
         output_dtypes=output_types(dtype),

@@ -15,7 +15,6 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.pacing import PacedCopy
-from xcolloc.prepare.rereading import reread
 from xcolloc.prepare.spans import batch_edges, batch_steps, chunk_edges
 
 Kernel = Callable[..., np.ndarray]
@@ -23,8 +22,6 @@ Kernel = Callable[..., np.ndarray]
 _TILE_VALUES = 2**17  # in the tile of cells that a kernel gets at a time, to stay in cache
 _MANY_CHUNKS = 200  # beyond this, a recursion takes small chunks together
 _READ_AHEAD = 4  # chunks of time, in front of a recursion
-_SERIES_CHUNK_VALUES = 2**23
-_PASS_VALUES = 2**28  # held at once while chunks of time are turned into whole series
 
 
 @dataclass(frozen=True)
@@ -150,45 +147,10 @@ def in_sequence(
 def at_each_cell(
     kernel: Kernel, length: int, series: xr.DataArray, others: Sequence[xr.DataArray]
 ) -> xr.Variable:
-    """``length`` numbers a cell, along ``row``, from series that are whole (see below)."""
+    """``length`` numbers a cell, along ``row``, from series that are whole."""
     window = Window(0, series.sizes["time"], kernel, length)
     result = in_windows([window], [series], others, np.float64)
     return xr.Variable(("row", *result.dims[1:]), result.data)
-
-
-def on_whole_series(
-    fit: Callable[[xr.Dataset], xr.Dataset], record: xr.Dataset, cells: Sequence[Hashable]
-) -> xr.Dataset:
-    """Apply ``fit`` to the record in chunks that each hold whole series of some cells.
-
-    Turning chunks of time into chunks of cells holds all of them at once. A record too large
-    for that is read several times, for one band of cells after another.
-    """
-    lazy = [v for v in record.data_vars.values() if v.chunks is not None]
-    if not lazy:
-        return fit(record)
-    n_cells = math.prod(record.sizes[dim] for dim in cells)
-    per_cell = sum(v.size for v in record.data_vars.values()) / max(n_cells, 1)
-    chunks = {dim: max(max(v.chunksizes.get(dim, [0])) for v in lazy) for dim in cells}
-    chunks = {dim: size or record.sizes[dim] for dim, size in chunks.items()}
-    split = any(len(sizes) > 1 for v in lazy for d, sizes in v.chunksizes.items() if d not in cells)
-    held = per_cell * math.prod(chunks.values())
-    for dim in cells:
-        excess = per_cell * math.prod(chunks.values()) / _SERIES_CHUNK_VALUES
-        chunks[dim] = max(int(chunks[dim] / max(excess, 1)), 1)
-    chunks |= dict.fromkeys(record.sizes.keys() - set(cells), -1)
-    if not (cells and split and held > _PASS_VALUES):
-        return fit(record.chunk(chunks))
-    passes = per_cell * n_cells / _PASS_VALUES
-    along = next((dim for dim in cells if record.sizes[dim] >= passes), cells[-1])
-    width = max(int(record.sizes[along] / passes), 1)
-    parts: list[xr.Dataset] = []
-    for first in range(0, record.sizes[along], width):
-        band = reread(record, after=parts[-1]) if parts else record
-        band = band.isel({along: slice(first, first + width)})
-        band = band.map(_own_memory).assign_coords(band.coords)
-        parts.append(fit(band.chunk(chunks)))
-    return xr.concat(parts, along, data_vars="minimal", coords="minimal", compat="override")
 
 
 def _paced(
@@ -199,13 +161,6 @@ def _paced(
         for i, array in enumerate(arrays)
         if len(windows) > _READ_AHEAD and PacedCopy.is_possible(array)
     }
-
-
-def _own_memory(variable: xr.DataArray) -> xr.DataArray:
-    """A slice of a chunk is a view, which would keep the whole chunk alive."""
-    if variable.chunks is None:
-        return variable
-    return variable.copy(data=variable.data.map_blocks(np.array, dtype=variable.dtype))
 
 
 def _rows_first(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.kernels.period_sums import add_steps
+from xcolloc.prepare.rereading import reread_arrays
 from xcolloc.prepare.spans import (
     Graph,
     as_rows,
@@ -48,11 +49,8 @@ def departures(data: Any, slots: np.ndarray, fitted: np.ndarray, cycle: Cycle) -
         data = np.asarray(data)
         sums = _sums([data], counted)
         return _subtract([data], slots, [_means([sums], np.unique(slots), cycle, data.dtype)])
-    from dask.graph_manipulation import bind
-
     means, segments = _lazy_means(data, slots, counted, cycle)
-    # The second pass reads the input again, as in `rereading.reread`.
-    again = bind(data, means)
+    (again,) = reread_arrays([data], [means])
     name, graph = f"anomalies-{means.name}", {}
     chunks = chunk_edges(data)
     edges = batch_edges(chunks, batch_steps(data))

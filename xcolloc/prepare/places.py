@@ -11,6 +11,7 @@ from xcolloc.prepare.axes import find_axes, grid_mapping_name
 from xcolloc.prepare.cells import JITTER, Axis, axis_from_centres, extent, wrap
 from xcolloc.prepare.ease import EASE_GRIDS, Ease, ease_axes, match_ease
 from xcolloc.prepare.meshes import Curvilinear, Mesh, Projected
+from xcolloc.prepare.spans import read_now
 
 if TYPE_CHECKING:
     import pyproj
@@ -151,13 +152,7 @@ def in_crs_units(coord: xr.DataArray, crs: "pyproj.CRS") -> np.ndarray:
 
 def read_values(coord: xr.DataArray) -> np.ndarray:
     """Coordinates decide the shape of a result, so they are read at once, in this process."""
-    variable = coord.variable
-    if variable.chunks is not None:
-        import dask
-
-        on_cluster = dask.config.get("scheduler", None) in ("dask.distributed", "distributed")
-        variable = variable.compute(scheduler=None if on_cluster else "synchronous")
-    return np.array(variable.values, dtype=np.float64)
+    return np.array(read_now(coord.variable), dtype=np.float64)
 
 
 def _is_projected(crs: "pyproj.CRS | None") -> bool:

@@ -11,6 +11,8 @@ import xarray as xr
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
+GATE = "second-pass-"  # starts the key of the task for which a second pass waits
+
 
 def reread(data: Labelled, *, after: xr.DataArray | xr.Dataset) -> Labelled:
     """Return ``data`` as a copy of its graph that starts only once ``after`` is computed.
@@ -27,7 +29,7 @@ def reread(data: Labelled, *, after: xr.DataArray | xr.Dataset) -> Labelled:
     if not waited_for or not arrays:
         return data
     copies = dict(
-        zip(arrays, _copies(list(arrays.values()), list(waited_for.values())), strict=True)
+        zip(arrays, reread_arrays(list(arrays.values()), list(waited_for.values())), strict=True)
     )
     if isinstance(data, xr.DataArray):
         return data.copy(deep=False, data=copies[None])
@@ -39,15 +41,16 @@ def _lazy_arrays(obj: xr.DataArray | xr.Dataset) -> dict[Any, Any]:
     return {name: array.data for name, array in variables.items() if array.chunks is not None}
 
 
-def _copies(arrays: list[Any], waited_for: list[Any]) -> list[Any]:
+def reread_arrays(arrays: list[Any], waited_for: list[Any]) -> list[Any]:
+    """``reread`` for dask arrays."""
     import dask.array as da
     from dask.base import clone_key, tokenize
     from dask.blockwise import Blockwise
-    from dask.core import flatten, toposort
+    from dask.core import flatten
     from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
     seed = tokenize([array.name for array in waited_for])
-    gate = f"second-pass-{seed}"
+    gate = f"{GATE}{seed}"
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
     whole = HighLevelGraph.merge(graph, *(array.dask for array in waited_for))
     layers: dict[str, Any] = dict(whole.layers)
@@ -59,7 +62,7 @@ def _copies(arrays: list[Any], waited_for: list[Any]) -> list[Any]:
 
     renamed = functools.cache(lambda name: clone_key(name, seed))
     copied: dict[str, Any] = {}  # the keys of each layer that has a copy
-    for name in toposort(graph.layers, graph.dependencies):
+    for name in _layers_to_copy(graph, arrays):
         layer, inputs = graph.layers[name], graph.dependencies[name]
         own = layer.get_output_keys()
         keys = set(own).union(*(copied.get(each, ()) for each in inputs))
@@ -84,6 +87,21 @@ def _copies(arrays: list[Any], waited_for: list[Any]) -> list[Any]:
         else x
         for x in arrays
     ]
+
+
+def _layers_to_copy(graph: Any, arrays: list[Any]) -> list[str]:
+    """In the order of their dependencies. What an earlier first pass found is not found again."""
+    from dask.core import toposort
+
+    gates = [name for name in graph.layers if name.startswith(GATE)]
+    found = set(gates).union(*(graph.dependencies[gate] for gate in gates))
+    pending = [name for array in arrays for name in array.__dask_layers__()]
+    reached = set(pending)
+    while pending:
+        further = graph.dependencies[pending.pop()] - found - reached
+        reached |= further
+        pending += further
+    return [name for name in toposort(graph.layers, graph.dependencies) if name in reached]
 
 
 def _copy_tasks(

@@ -6,10 +6,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.prepare.rereading import GATE, reread
+
 _WINDOWS_AT_A_TIME = 2
 
 
-def in_step(series: Sequence[xr.DataArray], dim: Hashable) -> list[xr.DataArray]:
+def for_one_pass(
+    series: Sequence[xr.DataArray], dim: Hashable, after: Sequence[xr.DataArray] = ()
+) -> list[xr.DataArray]:
+    """The series as a pass over them should read them: abreast, and again if it uses ``after``."""
+    staggered = any(_has_first_pass(x) for x in series)
+    bare = xr.Dataset({i: x.variable for i, x in enumerate(series)})
+    bare = reread(bare, after=xr.Dataset({i: x.variable for i, x in enumerate(after)}))
+    again = [bare[i] for i in range(len(series))]
+    return _in_step(again, dim) if staggered else again
+
+
+def _has_first_pass(x: xr.DataArray) -> bool:
+    return x.chunks is not None and any(map(_is_checkpoint, x.data.dask.layers))
+
+
+def _in_step(series: Sequence[xr.DataArray], dim: Hashable) -> list[xr.DataArray]:
     """The same values, from a graph in which no series can run far ahead of the others.
 
     Anomalies and merges read their input again after a checkpoint. Dask's local schedulers run
@@ -19,8 +36,8 @@ def in_step(series: Sequence[xr.DataArray], dim: Hashable) -> list[xr.DataArray]
     otherwise stay in memory from its first pass.
     """
     lazy = {i: x.data for i, x in enumerate(series) if x.chunks is not None}
-    late = {i for i, x in lazy.items() if any(map(_is_checkpoint, x.dask.layers))}
-    if not late or len(lazy) < 2:
+    late = {i for i in lazy if _has_first_pass(series[i])}
+    if len(lazy) < 2:
         return list(series)
     import dask.array as da
     from dask._task_spec import Alias, DataNode, Task, TaskRef, convert_legacy_graph
@@ -82,7 +99,7 @@ def _windows(
 
 
 def _is_checkpoint(key: Any) -> bool:
-    return isinstance(key, str) and key.startswith(("checkpoint-", "second-pass-"))
+    return isinstance(key, str) and key.startswith(GATE)
 
 
 def _reached(

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xcolloc.kernels.resampling import Draws
 from xcolloc.prepare.calendars import is_dates
-from xcolloc.prepare.rereading import reread
 from xcolloc.prepare.steps import step_numbers
+from xcolloc.reduction.in_step import for_one_pass
 from xcolloc.reduction.plan import Plan, Problem, reduce_in_memory
 from xcolloc.reduction.settings import Bootstrap, block_edges
 
@@ -43,7 +43,13 @@ def solve(
     if bootstrap is not None:
         _require_order(widest, dim, bootstrap)
         edges = block_edges(bootstrap, steps)
-        draws = Draws(int(bootstrap.n), len(edges) - 1, int(bootstrap.seed), bootstrap.confidence)
+        draws = Draws(
+            int(bootstrap.n),
+            len(edges) - 1,
+            int(bootstrap.seed),
+            float(bootstrap.confidence),
+            widened=bootstrap.block != 1,
+        )
     plan = Plan(
         problems=tuple(problems),
         pool=tuple(min((pool or {}).get(d, 1), max(sizes[d], 1)) for d in cells),
@@ -52,11 +58,10 @@ def solve(
         draws=draws,
         edges=edges,
     )
-    bare = xr.Dataset({i: x.variable for i, x in enumerate(series)})
-    if constants:
-        bare = reread(bare, after=xr.Dataset({i: c.variable for i, c in enumerate(constants)}))
-    inputs = [bare.variables[i].set_dims({dim: steps, **sizes}) for i in range(len(series))]
-    inputs += [constant.variable.set_dims(sizes) for constant in constants]
+    constants = [xr.DataArray(constant.variable.set_dims(sizes)) for constant in constants]
+    shape = {dim: steps, **sizes}
+    inputs = [x.variable.set_dims(shape) for x in for_one_pass(series, dim, constants)]
+    inputs += [constant.variable for constant in constants]
     stacks = xr.apply_ufunc(
         partial(_reduce, plan, len(series)),
         *inputs,

@@ -104,6 +104,6 @@ def block_edges(bootstrap: Bootstrap, steps: int) -> np.ndarray:
     if (len(edges) - 1) * bootstrap.n > MOST_DRAWS:
         raise ValueError(
             f"A bootstrap of n={bootstrap.n:,} replicates of {len(edges) - 1:,} blocks passes the "
-            f"limit of {MOST_DRAWS:,} draws (1 GB). Lower n or lengthen block."
+            f"limit of {MOST_DRAWS:,} draws. Lower n or lengthen block."
         )
     return edges

@@ -17,7 +17,6 @@ from xcolloc.kernels.moments import Layout
 from xcolloc.kernels.sampling import Sampling
 from xcolloc.kernels.transforms import Logarithms
 from xcolloc.prepare.spellings import same_units
-from xcolloc.reduction.in_step import in_step
 from xcolloc.reduction.plan import Problem
 from xcolloc.validation.matching import select_with_reference
 
@@ -121,7 +120,7 @@ def decompose(
         means = tuple(range(4)) if options.zeros == "floor" else ()
         sampling = Sampling(inputs, Layout(4, 3), Logarithms(3, means))
     problem = Problem(sampling, TermSolver(known, options.screen, options.logs))
-    arrays = tuple(in_step([*chosen.arrays, proxy], dim))
+    arrays = (*chosen.arrays, proxy)
     series = replace(chosen, names=(*chosen.names, name), arrays=arrays)
     (statistics,) = run([problem], series, options)
     variables = label_statistics(

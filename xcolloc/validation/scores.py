@@ -13,7 +13,6 @@ from xcolloc.estimators.results import MEANINGS, Meaning, assemble, label_statis
 from xcolloc.kernels.sampling import Sampling
 from xcolloc.kernels.scoring import Scoring
 from xcolloc.prepare.anomalies import anomalies as anomalies_of
-from xcolloc.reduction.in_step import in_step
 from xcolloc.reduction.labelled import LABEL, solve
 from xcolloc.reduction.plan import Problem
 from xcolloc.validation.matching import require_same_units, select_with_reference
@@ -131,7 +130,6 @@ def scores(
         Problem(Sampling(((i, 0), (len(chosen), 0)), scoring.layout, scoring), scoring)
         for i in range(len(chosen))
     ]
-    arrays = in_step(arrays, dim)
     solutions = solve(arrays, problems, dim=dim, pool=options.pool, bootstrap=options.bootstrap)
     statistics = {
         key: xr.Variable.concat([solution[key] for solution in solutions], LABEL)

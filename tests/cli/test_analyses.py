@@ -26,7 +26,7 @@ def test_extended_finds_prints_and_saves_the_errors(run):
     assert_allclose(saved.error_std.mean(["lat", "lon"]), [0.8, 0.3, 0.5], rtol=0.04)
     (row,) = (line.split() for line in outcome.out.splitlines() if line.startswith("c "))
     assert float(row[1]) == pytest.approx(0.8, rel=0.04)
-    assert "730 time, 4 lat, 6 lon, from 2015-01-01 to 2016-12-30" in outcome.out
+    assert "730 time, 4 lat, 6 lon, labelled 2015-01-01 to 2016-12-30" in outcome.out
     assert outcome.err == f"Estimating [{'#' * 40}] 100%\n"
     assert saved.attrs["history"].endswith("extended c=c.nc --output out.nc a=a.nc:precip b=b.nc")
     assert list(json.loads(saved.attrs["xcolloc_preparation"])) == ["c", "a", "b"]
@@ -91,7 +91,7 @@ def test_diagnose_fails_on_a_finding_only_if_strict(run):
 
 @pytest.mark.parametrize(
     ("line", "label"),
-    [("extended --plot-variable error_std", "Error standard deviation"), ("merge", "eight")],
+    [("extended --plot-variable error_std", "Error standard deviation"), ("merge", "Weight")],
 )
 def test_plot(run, folder, line, label):
     assert run(f"{line} {THREE} --plot map.svg").status == 0

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import shlex
+import shutil
 import sys
 
 import pytest
@@ -54,25 +55,26 @@ def test_the_suggested_command_works(demo, tmp_path, run):
     assert_allclose(again.error_std, first.error_std, rtol=1e-6)
 
 
-def test_a_second_run_without_matplotlib(demo, run, monkeypatch):
-    folder, _ = demo
+def test_a_second_run_without_matplotlib(demo, run, monkeypatch, tmp_path):
+    folder = shutil.copytree(demo[0], tmp_path / "copy")
     (folder / "satellite_2030.nc").write_text("mine")
     listing, first = sorted(folder.iterdir()), (folder / "errors.nc").stat().st_ino
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib", None)
+        patch.setattr(demo_products, "_SHAPE", (3, 4))  # a smaller island is quicker
+        for name in ("_NORTH", "_EAST"):
+            patch.setattr(demo_products, name, getattr(demo_products, name)[::6, ::7])
         outcome = run("demo --output", folder)
     assert outcome.status == 0
     assert "xcolloc[plot]" in outcome.out
     assert (folder / "errors.nc").stat().st_ino != first
     assert sorted(folder.iterdir()) == listing
     assert (folder / "satellite_2030.nc").read_text() == "mine"
-    (folder / "satellite_2030.nc").unlink()
 
     # The first run's maps are still the demo's own, but one that was edited is not.
     picture = (folder / "weights.png").read_bytes()
     (folder / "weights.png").write_bytes(picture + b"edited")
     assert "holds weights.png, which" in run("demo --output", folder).err
-    (folder / "weights.png").write_bytes(picture)
 
 
 @pytest.mark.parametrize("file", ["gauges.nc", "errors.png", ".xcolloc-demo"])

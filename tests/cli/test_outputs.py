@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import sys
@@ -92,6 +93,20 @@ def test_a_signal_while_writing_leaves_the_old_result(run, monkeypatch, stop, fi
     assert outcome.err.splitlines()[-1].startswith("xcolloc: interrupted")
     assert sorted(os.listdir()) == listing
     xr.testing.assert_identical(xr.load_dataset(file), before)
+
+
+@pytest.mark.parametrize("during", ["collocate", "save"])
+def test_a_signal_counts_even_if_a_library_swallows_it(run, monkeypatch, during):
+    original = getattr(analyses, during)
+
+    def deaf(*args, **options):
+        with contextlib.suppress(BaseException):
+            signal.raise_signal(signal.SIGTERM)
+        return original(*args, **options)
+
+    monkeypatch.setattr(analyses, during, deaf)
+    assert run(f"extended {THREE} -o out.nc").status == 143
+    assert sorted(os.listdir()) == ["a.nc", "b.nc", "c.nc", "d.nc"]
 
 
 def test_a_file_that_appears_during_the_run_is_kept(run, monkeypatch):

@@ -79,7 +79,7 @@ def run(options: Namespace, command_line: str) -> int:
             print(f"{name}: {da.attrs['xcolloc_history']}")
         first, last = (str(time)[:10] for time in job.ds["time"].values[[0, -1]])
         extent = ", ".join(f"{size} {dim}" for dim, size in job.ds.sizes.items())
-        print(f"In common: {extent}, from {first} to {last}\n", flush=True)
+        print(f"In common: {extent}, labelled {first} to {last}\n", flush=True)
         status = {"merge": _merge, "diagnose": _diagnose}.get(options.command, _estimate)(job)
     for path in targets.values():
         print(f"Wrote {path}")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xcolloc.cli import demo_products
 from xcolloc.cli.analyses import save_figure
+from xcolloc.cli.interruptions import stop_if_asked
 from xcolloc.cli.outputs import is_installed, save, scratch_folder
 from xcolloc.estimators.extended import extended
 from xcolloc.merging.merging import merge
@@ -56,9 +57,8 @@ def run(folder: Path) -> int:
         print("\n3. Triple collocation, which never sees the truth:\n", flush=True)
         result = extended(ds, bootstrap=500).assign_attrs(source=_SIMULATED)
         true = world.error_std.where(result["n_samples"] > 0)
-        described = {"long_name": "true error standard deviation", "units": "mm/day"}
         result["true_error_std"] = result["error_std"].copy(data=true.values)
-        result["true_error_std"].attrs = described
+        result["true_error_std"].attrs["long_name"] = "true error standard deviation"
         _print_errors(result)
 
         print("\n4. Merging. The median correlation with the truth:\n", flush=True)
@@ -70,6 +70,7 @@ def run(folder: Path) -> int:
         save(merged, draft / "merged.nc")
         if maps:
             _draw(result, weights, draft)
+        stop_if_asked()
         _move_in(draft, folder, files)
     print(f"\nWrote the products and {', '.join(_RESULTS + maps)} to {folder}")
     if not maps:

@@ -12,6 +12,7 @@ from pathlib import Path
 import xarray as xr
 
 from xcolloc.cli.arguments import UsageError
+from xcolloc.cli.interruptions import stop_if_asked
 
 _DATA = (".nc", ".nc4", ".zarr")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -94,6 +95,7 @@ def staged(targets: Mapping[str, Path], overwrite: bool) -> Iterator[dict[str, P
             for option, path in targets.items()
         }
         yield drafts
+        stop_if_asked()
         clashes = []
         for option, path in targets.items():
             try:

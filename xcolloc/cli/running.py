@@ -3,18 +3,13 @@
 import shlex
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 from xcolloc.cli import analyses, demo
 from xcolloc.cli.arguments import UsageError, parse
-
-
-class _Terminated(BaseException):
-    """A batch system asked the job to end."""
+from xcolloc.cli.interruptions import Interrupted, interruptible
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = None
     try:
         options = parse(words)
-        with _orderly_end(), warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if options.command == "demo":
                 return demo.run(options.output)
@@ -37,9 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # dask's process pool wraps an error in one whose message holds the whole traceback.
         _say("error", str(getattr(error, "exception", error)) or type(error).__name__)
         return 1
-    except (KeyboardInterrupt, _Terminated) as stop:
+    except KeyboardInterrupt as stop:
         _say("interrupted", "no half-written file is left.")
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        return 128 + (stop.args[0] if isinstance(stop, Interrupted) else signal.SIGINT)
 
 
 def _say(kind: str, message: object) -> None:
@@ -49,20 +44,3 @@ def _say(kind: str, message: object) -> None:
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
     _say("warning", message)
-
-
-@contextmanager
-def _orderly_end() -> Iterator[None]:
-    """Turn SIGTERM into an exception, so that unfinished files are removed as after Ctrl-C."""
-
-    def stop(*_: Any) -> None:
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

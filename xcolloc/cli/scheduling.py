@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
 from xcolloc.cli.arguments import UsageError
+from xcolloc.cli.interruptions import stop_if_asked
 from xcolloc.cli.outputs import is_installed
 
 _LOCAL = ("threads", "processes", "synchronous")
@@ -29,7 +30,9 @@ def computing(task: str, scheduler: str, workers: int | None, quiet: bool) -> It
     from dask.callbacks import Callback
     from dask.system import CPU_COUNT
 
+    stop_if_asked()
     with ExitStack() as stack:
+        stack.enter_context(Callback(pretask=stop_if_asked))
         if scheduler not in _LOCAL:
             stack.enter_context(_client(scheduler, task, quiet))
         elif scheduler == "synchronous":

@@ -26,16 +26,21 @@ def cube() -> xr.Dataset:
     return world.products
 
 
-def complete_series(ds: xr.Dataset) -> list[list[np.ndarray]]:
-    """Each cell's series as pytesmo wants them: contiguous, float64, with no NaN."""
-    cells = np.ascontiguousarray(ds.to_dataarray().values.reshape(3, STEPS, -1).transpose(2, 0, 1))
-    return [[x[np.isfinite(cell).all(axis=0)].astype(float) for x in cell] for cell in cells]
+def complete(cell: np.ndarray) -> np.ndarray:
+    """One cell's series as pytesmo wants them: float64, with no NaN."""
+    return np.compress(np.isfinite(cell).all(axis=0), cell, axis=1).astype(float)
+
+
+def by_cell(ds: xr.Dataset) -> np.ndarray:
+    """Contiguous series, shaped (cells, products, steps)."""
+    return np.ascontiguousarray(ds.to_dataarray().values.reshape(3, STEPS, -1).transpose(2, 0, 1))
 
 
 def estimators(four: xr.Dataset) -> None:
     ds = four[["a", "b", "c"]]
     arrays = [x.values for x in ds.values()]
-    series = complete_series(ds)
+    cells = by_cell(ds)
+    series = [complete(cell) for cell in cells]
     last = ds.transpose(..., "time").map(lambda x: x.copy(data=np.ascontiguousarray(x)))
     table = xr.Dataset(
         {n: (("time", "station"), x.values.reshape(STEPS, -1)) for n, x in ds.items()}
@@ -49,7 +54,8 @@ def estimators(four: xr.Dataset) -> None:
         {
             "sum": lambda: [x.sum(axis=0) for x in arrays],
             "extended": ds.tc.extended,
-            "pytesmo": lambda: [tcol_metrics(*cell) for cell in series],
+            "pytesmo": lambda: [tcol_metrics(*complete(cell)) for cell in cells],
+            "pytesmo alone": lambda: [tcol_metrics(*cell) for cell in series],
             "ivd": lambda: ds.tc.ivd(["a", "b"]),
             "quadruple": lambda: four.tc.quadruple(correlated=[("a", "b")]),
             "log": lambda: [np.log(x, dtype=np.float64) for x in arrays],
@@ -66,6 +72,7 @@ def estimators(four: xr.Dataset) -> None:
     report("extended, seconds", own)
     report("extended over np.sum", own / t["sum"], "at most 2.5, aim 1.5")
     report("pytesmo over extended", t["pytesmo"] / own, "at least 35")
+    report("the same, with the NaN dropped for pytesmo beforehand", t["pytesmo alone"] / own)
     report("six xr.cov over extended", t["cov"] / own)
     for name in ("ivd", "quadruple"):
         report(f"{name} over extended", t[name] / own, "at most 3")
@@ -77,14 +84,15 @@ def estimators(four: xr.Dataset) -> None:
 
 def bootstrap(four: xr.Dataset) -> None:
     ds = four[["a", "b", "c"]].isel(lat=slice(10)).fillna(10.0)
-    series = complete_series(ds)[:4]
+    series = [complete(cell) for cell in by_cell(ds)[:4]]
     single = xcolloc.Bootstrap(1000, block=1)
     t = best_times(
         {
             "pytesmo": lambda: [tcol_metrics_with_bootstrapped_ci(*cell) for cell in series],
             "default": lambda: ds.tc.extended(bootstrap=1000),
             "block=1": lambda: ds.tc.extended(bootstrap=single),
-        }
+        },
+        repeats=7,
     )
     cells = ds["a"][0].size
     report("default bootstrap, milliseconds a cell", 1e3 * t["default"] / cells)

@@ -1,8 +1,8 @@
 """The product of many block sums with a matrix of draw counts, by table look-up.
 
-Counts are small whole numbers, so the replicates draw any four blocks in only a few hundred
+Counts are small whole numbers, so the replicates draw any three blocks in only about a hundred
 different ways. Each of those partial sums is formed once, and a replicate adds up one of them per
-four blocks. That takes half the operations of a matrix product, still in float64. It also needs
+three blocks. That takes half the operations of a matrix product, still in float64. It also needs
 no BLAS, whose threads would multiply with dask's and cannot be limited reliably from a task.
 """
 
@@ -15,8 +15,9 @@ from xcolloc.kernels.compiling import compiled_once
 from xcolloc.kernels.sums import aligned_zeros
 
 _PANEL = 16  # series that are added at a time
-_GROUPS = 4  # of four blocks, in one table
-_BLOCKS = 4 * _GROUPS
+_GROUP = 3  # blocks
+_GROUPS = 8  # in one table
+_BLOCKS = _GROUP * _GROUPS
 
 
 class Program(NamedTuple):
@@ -45,14 +46,14 @@ def plan_lookups(counts: np.ndarray) -> Program:
                 additions.append((multiples[-1], block))
                 multiples.append(first_row + len(additions) - 1)
             rows.append(np.array(multiples, np.int64)[drawn])
-        while len(rows) > _GROUPS:
-            pairs, rows = zip(rows[::2], rows[1::2], strict=True), []
-            for left, right in pairs:
-                distinct, which = np.unique(left * 2**32 + right, return_inverse=True)
-                rows.append(first_row + len(additions) + which)
+        groups = rows[::_GROUP]
+        for member in range(1, _GROUP):
+            for group, further in enumerate(rows[member::_GROUP]):
+                distinct, which = np.unique(groups[group] * 2**32 + further, return_inverse=True)
+                groups[group] = first_row + len(additions) + which
                 additions += [divmod(pair, 2**32) for pair in distinct.tolist()]
         starts.append(len(additions))
-        picks.append(np.array(rows, np.uint32).T)
+        picks.append(np.array(groups, np.uint32).T)
     return Program(
         np.array(additions, np.uint32).reshape(-1, 2), np.array(starts), np.ascontiguousarray(picks)
     )
@@ -92,7 +93,12 @@ def _kernel() -> Callable[..., None]:
                 for r in range(replicates):
                     own = np.uint32(totals + r if t else 0)
                     p = picks[t, r]
-                    add_rows(table, _PANEL, totals + r, (own, p[0], p[1], p[2], p[3]))
+                    add_rows(
+                        table,
+                        _PANEL,
+                        totals + r,
+                        (own, p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7]),
+                    )
             for r in range(replicates):
                 for lane in range(lanes):
                     drawn[np.uint64(first + lane), r] = table[np.uint64(totals + r), lane]

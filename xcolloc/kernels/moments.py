@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,8 +57,11 @@ class Moments:
 
     def correlation(self, i: int, j: int) -> np.ndarray:
         """Pearson correlation of two columns."""
-        c = self.covariance
-        return c[i, j] / (np.sqrt(c[i, i]) * np.sqrt(c[j, j]))
+        return self.covariance[i, j] * self._inverse_stds[i] * self._inverse_stds[j]
+
+    @cached_property
+    def _inverse_stds(self) -> dict[int, np.ndarray]:
+        return {i: 1 / np.sqrt(c) for (i, j), c in self.covariance.items() if i == j}
 
 
 def merge_moments(parts: Sequence[np.ndarray], layout: Layout) -> np.ndarray:

@@ -6,8 +6,6 @@ import numpy as np
 
 from xcolloc.kernels.compiling import compiled_once
 
-_FAR = 1.6  # standard deviations
-
 
 def describe(replicates: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Mean, standard deviation and both bounds of the last axis, in its place.
@@ -27,6 +25,9 @@ def describe(replicates: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np
 @compiled_once
 def _kernel() -> Callable[..., None]:
     import numba
+    from numba.cpython.unsafe.numbers import trailing_zeros
+
+    from xcolloc.kernels.vector_loops import at_most
 
     @numba.njit(error_model="numpy")
     def split(x: np.ndarray, start: int, stop: int, pivot: float, equal: bool) -> int:
@@ -75,9 +76,15 @@ def _kernel() -> Callable[..., None]:
         return present, finite, mean, np.sqrt(squares / (finite - 1)) if finite > 1 else np.nan
 
     @numba.njit(error_model="numpy")
-    def gather(x: np.ndarray, size: int, sign: float, limit: float, into: np.ndarray) -> int:
-        count = 0
-        for i in range(size):
+    def gather(x: np.ndarray, sign: float, limit: float, into: np.ndarray) -> int:
+        """Copy the values of ``sign * x`` that are at most the limit."""
+        count, whole = 0, len(x) - len(x) % 64
+        for first in range(0, whole, 64):
+            bits = at_most(x, first, sign, limit)
+            while bits:
+                into[np.uint64(count)] = sign * x[np.uint64(first) + trailing_zeros(bits)]
+                count, bits = count + 1, bits & (bits - np.uint64(1))
+        for i in range(whole, len(x)):
             into[np.uint64(count)] = sign * x[i]
             count += sign * x[i] <= limit
         return count
@@ -91,20 +98,15 @@ def _kernel() -> Callable[..., None]:
         if spread == 0 and finite == len(x):
             out[2], out[3] = x[0], x[0]
             return
-        # The bounds are nearly always among the few values far from the mean.
-        far, tail = np.empty(len(x) + 1), np.empty(len(x) + 1)
-        distance, count = _FAR * spread, 0
-        for i in range(len(x)):
-            far[np.uint64(count)] = x[i]
-            count += abs(x[i] - mean) > distance
+        tail = np.empty(len(x) + 1)
         for side in range(2):
             sign = -1.0 if side else 1.0
             rank = min(max((upper if side else lower) * (present + 1) - 1, 0.0), present - 1.0)
-            size = gather(far, count, sign, sign * mean, tail)
-            if size < rank + 1:
-                size = gather(x, len(x), sign, sign * mean - spread, tail)
-            if size < rank + 1:
-                size = gather(x, len(x), sign, np.inf, tail)
+            # The bound is nearly always among the few values far from the mean.
+            for limit in (sign * mean - 1.8 * spread, sign * mean - 1.3 * spread, np.inf):
+                size = gather(x, sign, limit, tail)
+                if size >= rank + 1:
+                    break
             out[2 + side] = sign * at_rank(tail, size, rank)
 
     return describe

@@ -16,7 +16,7 @@ from xcolloc.kernels.tails import plain_tail, widened_tails
 
 SUFFIXES = ("mean", "se", "lower", "upper")
 FEWEST_BLOCKS = 8
-_VALUES_IN_A_TILE = 2**14  # replicates times cells: few enough for the solver to work in cache
+_VALUES_IN_A_TILE = 2**15  # replicates times cells: few enough for the solver to work in cache
 
 
 @dataclass(frozen=True)

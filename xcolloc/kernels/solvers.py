@@ -70,10 +70,9 @@ class Screen:
         from scipy.special import stdtrit
 
         # The quantile is slow, and most cells share their number of samples.
-        freedom = np.maximum(m.count - 2, 1).astype(np.int64)
-        distinct = np.unique(freedom)
+        distinct, which = np.unique(np.maximum(m.count - 2, 1), return_inverse=True)
         t = stdtrit(distinct, self.significance / 2)
-        least = np.sqrt(t**2 / (t**2 + distinct))[np.searchsorted(distinct, freedom)]
+        least = np.sqrt(t**2 / (t**2 + distinct))[which].reshape(m.count.shape)
         return lambda i, j: np.abs(m.correlation(i, j)) > least
 
 
@@ -98,7 +97,7 @@ class ErrorSolver:
             for i, variance in enumerate(signal.variance)
         ]
         partner = np.where(np.any(negative, axis=0), Flag.partner_invalid.value, cell)
-        statistics = self._statistics(m, signal)
+        statistics = self._statistics(m, signal, _shares(m, signal))
         for name in statistics.keys() - _OF_PAIRS:
             survives = name in _SURVIVE_NEGATIVE_VARIANCE
             statistics[name] = [
@@ -128,20 +127,19 @@ class ErrorSolver:
 
     def replicate(self, m: Moments) -> Replicates:
         signal = self.method.signal(m, self.reference)
-        share = [variance / m.covariance[i, i] for i, variance in enumerate(signal.variance)]
+        share = _shares(m, signal)
         solved = [(each > 0) & (each < 1) for each in share]
-        values = self._statistics(m, signal)
+        values = self._statistics(m, signal, share)
         signed = [each * np.sign(scale) for each, scale in zip(share, signal.scale, strict=True)]
         unclipped = {"error_std": values["error_variance"], "correlation": signed, "snr": share}
         return Replicates(values, solved, share, unclipped)
 
-    def _statistics(self, m: Moments, signal: Signal) -> Statistics:
+    def _statistics(self, m: Moments, signal: Signal, shares: list[np.ndarray]) -> Statistics:
         statistics: Statistics = {}
         r, unlogged = self.reference, m.mean[-self.products :]
         for i, (variance, scale) in enumerate(zip(signal.variance, signal.scale, strict=True)):
-            total = m.covariance[i, i]
-            error = total - variance
-            share = np.clip(variance / total, 0, 1)
+            error = m.covariance[i, i] - variance
+            share = np.clip(shares[i], 0, 1)
             std = np.sqrt(np.maximum(error, 0))
             offset = m.mean[r] - scale * m.mean[i]
             scaled = np.abs(scale) * std
@@ -166,6 +164,11 @@ class ErrorSolver:
                 np.clip(covariance / spread, -1, 1)
             )
         return statistics
+
+
+def _shares(m: Moments, signal: Signal) -> list[np.ndarray]:
+    """Of the signal in each product's variance."""
+    return [variance / m.covariance[i, i] for i, variance in enumerate(signal.variance)]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
-"""The tuned loops of the moments reduction, written in LLVM's vector instructions.
+"""The tuned loops of the moments reduction and the bootstrap, written in LLVM's vector instructions.
 
-They are built for one number and type of columns, so that every running sum stays in a register.
+The reduction's are built for one number and type of columns, so that every running sum stays in a register.
 The compiler does not find these loops by itself: it cannot prefetch, and it gives up vectorising
 when columns are many. LLVM maps the vectors to whatever the processor has.
 
@@ -65,6 +65,22 @@ def add_rows(typing: Any, table: Any, width: Any, target: Any, sources: Any) -> 
         matrix.store(terms[0], 0, b.mul(arguments[2], _INDEX(lanes)))
 
     return numba.void(table, width, numba.int64, sources), emit
+
+
+@intrinsic
+def at_most(typing: Any, x: Any, first: Any, factor: Any, limit: Any) -> Any:
+    """A bit for each of 64 values of a contiguous array, set where ``factor * x <= limit``."""
+
+    def emit(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(_DOUBLE, 64)
+        start = b.gep(context.make_array(x)(context, b, arguments[0]).data, [arguments[1]])
+        values = b.load(b.bitcast(start, kind.as_pointer()), align=8)
+        times, most = (
+            _spread(b, b.insert_element(kind(None), v, _INT32(0)), 64) for v in arguments[2:]
+        )
+        return b.bitcast(b.fcmp_ordered("<=", b.fmul(values, times), most), _INDEX)
+
+    return numba.uint64(x, numba.int64, numba.float64, numba.float64), emit
 
 
 class Matrix:

@@ -15,6 +15,7 @@ from xcolloc.kernels.sampling import Sampling, Spans, sum_spans, tiles
 from xcolloc.kernels.solvers import Solver, Statistics
 
 _BYTES_OF_BLOCKS_IN_A_TILE = 2**24
+_CELLS_SOLVED_AT_A_TIME = 6144  # so that a solver's many temporary arrays stay in cache
 
 
 class Problem(NamedTuple):
@@ -26,14 +27,12 @@ class Problem(NamedTuple):
     def solve(
         self, total: np.ndarray, blocks: np.ndarray | None = None, draws: Draws | None = None
     ) -> Statistics:
-        """The statistics of packed moments, with the cells in one flat axis."""
+        """The statistics of packed moments whose last axis holds the cells."""
         layout = self.sampling.layout
-        total = total.reshape(layout.size, math.prod(total.shape[1:]))
         with np.errstate(all="ignore"):
             point = self.solver.estimate(Moments.unpack(total, layout))
             if blocks is None or draws is None:
                 return point
-            blocks = blocks.reshape(layout.size, draws.blocks, total.shape[1])
             return with_intervals(point, total, blocks, layout, self.solver, draws)
 
     def rows(self, draws: Draws | None) -> dict[str, int]:
@@ -71,9 +70,22 @@ def stack_solution(
     problem: Problem, draws: Draws | None, total: np.ndarray, blocks: np.ndarray | None = None
 ) -> np.ndarray:
     """All statistics in one array, shaped (rows, *cells)."""
-    statistics = problem.solve(total, blocks, draws)
-    rows = [row for values in statistics.values() for row in values]
-    return np.array(rows, np.float64).reshape(len(rows), *total.shape[1:])
+    shape = total.shape[1:]
+    cells = math.prod(shape)
+    total = total.reshape(len(total), cells)
+    if blocks is not None:
+        blocks = blocks.reshape(*blocks.shape[:2], cells)
+    stack = np.empty(0)
+    for start in range(0, max(cells, 1), _CELLS_SOLVED_AT_A_TIME):
+        part = slice(start, start + _CELLS_SOLVED_AT_A_TIME)
+        statistics = problem.solve(
+            total[:, part], None if blocks is None else blocks[..., part], draws
+        )
+        rows = [row for values in statistics.values() for row in values]
+        stack = stack if start else np.empty((len(rows), cells))
+        for target, row in zip(stack, rows, strict=True):
+            target[part] = row
+    return stack.reshape(len(stack), *shape)
 
 
 def reduce_in_memory(

@@ -77,7 +77,8 @@ def world(
     kind : {"normal", "lognormal", "rain"}
         ``"normal"``: a truth of variance 1, with normal errors. ``"lognormal"``: the exponential
         of that world. ``"rain"``: intermittent, skewed rain of 3 mm/day on average. Its products
-        are never negative; they miss events, raise false alarms and err more in heavy rain.
+        are never negative; they miss events, raise false alarms (which add a little to their
+        mean) and err more in heavy rain.
     error_std : list
         A number, or an array of ``shape``, for each product; this sets how many there are. By
         default 0.3, 0.5 and 0.8 times the truth's standard deviation.
@@ -172,7 +173,8 @@ def world(
     known = xr.DataArray(sizes, {"product": names, **(cells if own else {})}, ("product", *own))
     signal = xr.DataArray(gains * truth_std, {"product": names})
     correlation = signal / np.sqrt(signal**2 + known**2)
-    return World(products, truth, known.rename("error_std"), correlation.rename("correlation"))
+    known = known.rename("error_std").assign_attrs(units=truth.attrs["units"])
+    return World(products, truth, known, correlation.rename("correlation").assign_attrs(units="1"))
 
 
 @dataclass(frozen=True, eq=False)

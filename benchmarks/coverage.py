@@ -57,6 +57,21 @@ def coverage(case: Case, cells: int, bootstrap: int | xcolloc.Bootstrap) -> dict
     return {name: count / given for name, count in held.items()}
 
 
+def coverage_of_scores() -> dict[str, float]:
+    """On rain. The true scores are those of all the cells taken together."""
+    options = {"kind": "rain", "error_std": [4], "smoothness": 0, "shape": (CELLS,)}
+    world = xcolloc.synthetic.world(**options)
+    ds = world.products.assign(truth=world.truth)
+    found = ds.tc.scores(reference="truth", threshold=1, bootstrap=1000)
+    true = ds.tc.scores(reference="truth", threshold=1, pool={"station": CELLS})
+    return {
+        name: float(
+            ((found[f"{name}_lower"] <= x.item()) & (x.item() <= found[f"{name}_upper"])).mean()
+        )
+        for name, x in true.drop_vars(["n_samples", "flag"]).items()
+    }
+
+
 def main() -> None:
     print("| World | default: error_std | correlation | block=1: error_std | correlation |")
     for name, case in CASES.items():
@@ -66,6 +81,8 @@ def main() -> None:
         print(
             f"| {name} | " + " | ".join(f"{100 * share:.1f}" for share in shares) + " |", flush=True
         )
+    for name, share in coverage_of_scores().items():
+        print(f"{name} of simulated rain: {100 * share:.1f}")
 
 
 if __name__ == "__main__":

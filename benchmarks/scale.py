@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import xcolloc  # noqa: F401
 from benchmarks.measure import peak_megabytes, report, run_fresh
 
 PRELUDE = (

@@ -1,42 +1,27 @@
 """``Dataset.tc``: the functions of the package as methods."""
 
 import functools
-from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
+import importlib
+from typing import Any
 
 import xarray as xr
 
-from xcolloc.estimators.calibration import calibrate
-from xcolloc.estimators.categorical import categorical
-from xcolloc.estimators.extended import extended
-from xcolloc.estimators.instrumental import eivd, ivd, ivs
-from xcolloc.estimators.multiple import multiple, quadruple
-from xcolloc.estimators.summaries import rank, summary
-from xcolloc.estimators.triplets import triplets
-from xcolloc.figures.categories import plot_best, plot_flags
-from xcolloc.figures.decomposition import plot_decomposition
-from xcolloc.figures.estimates import plot, plot_weights
-from xcolloc.figures.series import plot_series
-from xcolloc.merging.merging import merge
-from xcolloc.merging.weights import merge_weights
-from xcolloc.validation.decomposition import decompose
-from xcolloc.validation.diagnosing.diagnosis import diagnose
-from xcolloc.validation.scores import scores
 
-P = ParamSpec("P")
-R = TypeVar("R")
+class _Method:
+    """The public function of the same name, with its signature and docstring."""
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
 
-def _method(
-    function: Callable[Concatenate[xr.Dataset, P], R],
-) -> Callable[Concatenate["CollocationAccessor", P], R]:
-    """The function as a method, with its signature and docstring."""
+    def __get__(self, accessor: Any, owner: type) -> Any:
+        function = getattr(importlib.import_module("xcolloc"), self._name)
 
-    @functools.wraps(function)
-    def method(self: "CollocationAccessor", /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return function(self._ds, *args, **kwargs)
+        @functools.wraps(function)
+        def method(self: "CollocationAccessor", /, *args: Any, **kwargs: Any) -> Any:
+            return function(self._ds, *args, **kwargs)
 
-    return method
+        setattr(owner, self._name, method)
+        return getattr(owner if accessor is None else accessor, self._name)
 
 
 @xr.register_dataset_accessor("tc")
@@ -46,25 +31,25 @@ class CollocationAccessor:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    extended = _method(extended)
-    ivd = _method(ivd)
-    ivs = _method(ivs)
-    eivd = _method(eivd)
-    quadruple = _method(quadruple)
-    multiple = _method(multiple)
-    triplets = _method(triplets)
-    categorical = _method(categorical)
-    calibrate = _method(calibrate)
-    decompose = _method(decompose)
-    scores = _method(scores)
-    merge = _method(merge)
-    merge_weights = _method(merge_weights)
-    diagnose = _method(diagnose)
-    summary = _method(summary)
-    rank = _method(rank)
-    plot = _method(plot)
-    plot_best = _method(plot_best)
-    plot_decomposition = _method(plot_decomposition)
-    plot_flags = _method(plot_flags)
-    plot_series = _method(plot_series)
-    plot_weights = _method(plot_weights)
+    extended = _Method()
+    ivd = _Method()
+    ivs = _Method()
+    eivd = _Method()
+    quadruple = _Method()
+    multiple = _Method()
+    triplets = _Method()
+    categorical = _Method()
+    calibrate = _Method()
+    decompose = _Method()
+    scores = _Method()
+    merge = _Method()
+    merge_weights = _Method()
+    diagnose = _Method()
+    summary = _Method()
+    rank = _Method()
+    plot = _Method()
+    plot_best = _Method()
+    plot_decomposition = _Method()
+    plot_flags = _Method()
+    plot_series = _Method()
+    plot_weights = _Method()

@@ -21,6 +21,13 @@ _SUMMARISED = (
 )
 
 
+class _Table(pd.DataFrame):
+    """Prints every column: in a narrow terminal pandas would hide those in the middle."""
+
+    def __repr__(self) -> str:
+        return self.to_string(max_rows=60, float_format="{:.4g}".format)
+
+
 def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     """Tabulate a result: per product, the medians over all cells and the cells lost to each flag.
 
@@ -77,7 +84,7 @@ def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.index.names = ["product"] if by is None else [by, "product"]
     unused = [flag.name for flag in Flag if flag.name in table and not table[flag.name].any()]
-    return table.drop(columns=unused)
+    return _Table(table.drop(columns=unused))
 
 
 def rank(result: xr.Dataset) -> xr.DataArray:

@@ -1,8 +1,8 @@
-"""The tuned loops of the moments reduction and the bootstrap, written in LLVM's vector instructions.
+"""The inner loops of the reduction and the bootstrap, written in LLVM's vector instructions.
 
-The reduction's are built for one number and type of columns, so that every running sum stays in a register.
-The compiler does not find these loops by itself: it cannot prefetch, and it gives up vectorising
-when columns are many. LLVM maps the vectors to whatever the processor has.
+The reduction's are built for one number and type of columns, so that the running sums stay in
+registers. The compiler does not find these loops by itself: it cannot prefetch, and it gives up
+vectorising when columns are many. LLVM maps the vectors to whatever the processor has.
 
 This module imports numba, so import it only when a kernel is needed.
 """

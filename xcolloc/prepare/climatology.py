@@ -75,17 +75,22 @@ def _lazy_means(
     used = np.unique(slots).tolist()
     segments = sorted({cycle.segment(slot) for slot in used})
     latest: dict[int, int] = {}
+    before: set[int] = set()
     for number, batch in enumerate(batches):
         own = np.concatenate([counted[edges[k] : edges[k + 1]] for k in batch])
         touched = {cycle.segment(slot) for slot in own[own >= 0].tolist()}
         for place in np.ndindex(data.numblocks[1:]):
             sums = (f"sums-{name}", number, *place)
             graph[sums] = (_sums, [(data.name, k, *place) for k in batch], own)
+            # Segments advance together. If one ran ahead, the sums would wait for the others.
+            total, turn = f"total-{name}", (f"turn-{name}", number, *place) if before else None
+            if turn:
+                graph[turn] = (len, [(total, segment, number - 1, *place) for segment in before])
             for segment in touched:
-                total = f"total-{name}"
                 earlier = (total, segment, latest[segment], *place) if segment in latest else None
-                graph[total, segment, number, *place] = (_add, earlier, sums, segment, cycle)
+                graph[total, segment, number, *place] = (_add, earlier, sums, segment, cycle, turn)
         latest |= dict.fromkeys(touched, number)
+        before = touched
     for number, segment in enumerate(segments):
         own = np.array([slot for slot in used if cycle.segment(slot) == segment])
         around = {cycle.segment(s) for slot in own.tolist() for s in cycle.pool(slot, wider=True)}
@@ -132,7 +137,7 @@ def _sums(blocks: list[np.ndarray], slots: np.ndarray) -> Sums:
     return sums
 
 
-def _add(earlier: Sums | None, sums: Sums, segment: int, cycle: Cycle) -> Sums:
+def _add(earlier: Sums | None, sums: Sums, segment: int, cycle: Cycle, turn: Any) -> Sums:
     """Slots that do not change are shared with ``earlier``, not copied."""
     total = dict(earlier or {})
     for slot, (amount, count) in sums.items():

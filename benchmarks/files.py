@@ -3,6 +3,7 @@
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -15,11 +16,11 @@ import xcolloc
 from benchmarks.measure import best_times, report
 from benchmarks.scale import lazy_cube
 
-COMPRESSED = {"zlib": True, "complevel": 4}
 
-
-def write_files(ds: xr.Dataset, folder: Path, steps: int) -> dict[str, list[Path]]:
-    """Each product as compressed netCDF files of so many steps."""
+def write_files(
+    ds: xr.Dataset, folder: Path, steps: int, zlib: bool = True
+) -> dict[str, list[Path]]:
+    """Each product as netCDF files of so many steps."""
     files: dict[str, list[Path]] = {name: [] for name in ds}
     for start in range(0, ds.sizes["time"], steps):
         part = ds.isel(time=slice(start, start + steps)).compute()
@@ -27,7 +28,7 @@ def write_files(ds: xr.Dataset, folder: Path, steps: int) -> dict[str, list[Path
             paths.append(folder / f"{name}-{steps}-{start:05}.nc")
             chunks = {"chunksizes": (1, *part[name].shape[1:])}
             # Products hold three or four digits, which is why they compress.
-            part[name].round(2).to_netcdf(paths[-1], encoding={name: COMPRESSED | chunks})
+            part[name].round(2).to_netcdf(paths[-1], encoding={name: {"zlib": zlib, **chunks}})
     return files
 
 
@@ -36,7 +37,7 @@ def open_with_xarray(files: dict[str, list[Path]], steps: int) -> xr.Dataset:
 
 
 def reading(folder: Path) -> None:
-    cube = lazy_cube(730, (100, 360), 73)
+    cube = lazy_cube(365, (100, 360), 73)
     cube.round(2).to_zarr(folder / "cube.zarr", consolidated=False)
     stores = {"Zarr": xr.open_zarr(folder / "cube.zarr", consolidated=False)}
     for name, steps in {"day": 1, "month": 30, "year": 365}.items():
@@ -54,9 +55,11 @@ def reading(folder: Path) -> None:
         )
 
 
-def chain(folder: Path) -> None:
-    """A year of monthly files of 0.25 degree, 50S-50N."""
-    files = write_files(lazy_cube(360, (400, 1440), 30), folder, 30)
+def chain(folder: Path, zlib: bool) -> None:
+    """Six yearly files of 0.25 degree, for a region of 20 by 80 degrees."""
+    cube = lazy_cube(2190, (80, 320), 30)
+    cube = cube.assign_coords(lat=np.arange(0.125, 20, 0.25), lon=np.arange(0.125, 80, 0.25))
+    files = write_files(cube, folder, 365, zlib)
 
     def opened() -> dict[str, xr.DataArray]:
         return {name: xcolloc.open_product(paths) for name, paths in files.items()}
@@ -69,13 +72,13 @@ def chain(folder: Path) -> None:
         return result
 
     def theirs() -> np.ndarray:
-        target = xr.Dataset(coords={"lat": np.arange(-49.5, 50), "lon": np.arange(-179.5, 180)})
-        ds = open_with_xarray(files, 30).regrid.conservative(
+        target = xr.Dataset(coords={"lat": np.arange(0.5, 20), "lon": np.arange(0.5, 80)})
+        ds = open_with_xarray(files, 73).regrid.conservative(
             target, latitude_coord="lat", nan_threshold=0.5
         )
         cells = np.ascontiguousarray(ds.to_dataarray().transpose("lat", "lon", "variable", "time"))
-        errors, merged = np.empty((100, 360, 3)), np.empty((100, 360, cells.shape[-1]), np.float32)
-        for cell in np.ndindex(100, 360):
+        errors, merged = np.empty((20, 80, 3)), np.empty((20, 80, cells.shape[-1]), np.float32)
+        for cell in np.ndindex(20, 80):
             x = cells[cell].astype(float)
             _, errors[cell], scale = tcol_metrics(*x[:, np.isfinite(x).all(axis=0)])
             scaled = scale[:, None] * (x - x.mean(axis=1, keepdims=True)) + x[0].mean()
@@ -90,8 +93,8 @@ def chain(folder: Path) -> None:
     np.testing.assert_allclose(
         ours()["scaled_error_std"].transpose(..., "product"), theirs(), rtol=1e-2
     )
-    t = best_times({"ours": ours, "theirs": theirs, "read": read}, repeats=1)
-    report("the chain, seconds", t["ours"])
+    t = best_times({"ours": ours, "theirs": theirs, "read": read}, repeats=2)
+    report(f"the chain from {'' if zlib else 'un'}compressed files, seconds", t["ours"])
     report(
         "xarray-regrid and pytesmo with no bootstrap over the chain",
         t["theirs"] / t["ours"],
@@ -109,7 +112,7 @@ def _whole(array: xr.DataArray) -> xr.DataArray:
 def workers() -> None:
     from distributed import Client
 
-    ds, seconds = lazy_cube(2192, (100, 360), 30), {}
+    ds, seconds = lazy_cube(2192, (50, 360), 60), {}
     for count in (1, 2):
         with Client(
             n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -123,7 +126,7 @@ def workers() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (reading, chain):
+    for part in (reading, partial(chain, zlib=True), partial(chain, zlib=False)):
         with tempfile.TemporaryDirectory() as scratch:
             part(Path(scratch))
     workers()

@@ -117,8 +117,8 @@ def _check_pool(pool: Pool, products: Products) -> dict[Hashable, int]:
     sizes: dict[Hashable, int] = {
         dim: require_whole(f"pool[{dim!r}]", size, 1) for dim, size in pool.items()
     }
-    for dim in sizes.keys() & {"lon", "longitude"} & set(products.coords):
-        _require_neighbours(dim, products.coords[dim].values, sizes[dim])
+    for name in sizes.keys() & {"lon", "longitude"} & set(products.coords):
+        _require_neighbours(name, products.coords[name].values, sizes[name])
     return sizes
 
 

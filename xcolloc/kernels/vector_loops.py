@@ -20,6 +20,7 @@ from xcolloc.kernels.moments import Layout
 
 LANES = 8
 _STEPS_AT_A_TIME = 8
+_intrinsic: Any = intrinsic(prefer_literal=True)  # compiled callers omit the first argument
 _DOUBLE, _INDEX, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
@@ -52,7 +53,7 @@ def build_kernel(layout: Layout, types: tuple[str, ...], by_series: bool) -> Cal
     )(scope["add"])
 
 
-@intrinsic(prefer_literal=True)
+@_intrinsic
 def add_rows(typing: Any, table: Any, width: Any, target: Any, sources: Any) -> Any:
     """``table[target] = sum(table[s] for s in sources)``, for contiguous rows of constant width."""
 
@@ -67,7 +68,7 @@ def add_rows(typing: Any, table: Any, width: Any, target: Any, sources: Any) -> 
     return numba.void(table, width, numba.int64, sources), emit
 
 
-@intrinsic
+@_intrinsic
 def at_most(typing: Any, x: Any, first: Any, factor: Any, limit: Any) -> Any:
     """A bit for each of 64 values of a contiguous array, set where ``factor * x <= limit``."""
 

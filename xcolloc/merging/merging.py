@@ -119,7 +119,7 @@ def _apply(products: Products, weights: xr.Dataset, min_products: int) -> xr.Dat
     widest = max(products.arrays, key=lambda array: array.ndim)
     dims = (products.dim, *products.sizes)
     bare = [xr.DataArray(array.variable) for array in products.arrays]
-    aligned = [
+    aligned: list[Any] = [
         x.transpose(*dims, missing_dims="ignore") for x in xr.unify_chunks(*bare, *constants)
     ]
     constants = aligned[len(products) :]

@@ -75,7 +75,7 @@ def stack_solution(
     total = total.reshape(len(total), cells)
     if blocks is not None:
         blocks = blocks.reshape(*blocks.shape[:2], cells)
-    stack = np.empty(0)
+    stack: np.ndarray = np.empty(0)
     for start in range(0, max(cells, 1), _CELLS_SOLVED_AT_A_TIME):
         part = slice(start, start + _CELLS_SOLVED_AT_A_TIME)
         statistics = problem.solve(

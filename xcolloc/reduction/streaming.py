@@ -49,7 +49,7 @@ def reduce_chunks(plan: Plan, series: Sequence[Any], constants: Sequence[Any]) -
         if blocks:
             own = blocks[index]
             cells = _bounded(total.chunks[1:], _TILE_BYTES // (8 * math.prod(own.shape[:2])))
-            inputs = [total.rechunk((-1, *cells)), own.rechunk((-1, -1, *cells))]
+            inputs = [total.rechunk((-1, *cells)), own.rechunk((-1, -1, *cells), method="tasks")]
         solve = partial(stack_solution, problem, plan.draws)
         rows = sum(problem.rows(plan.draws).values())
         results.append(_per_tile("solve", solve, inputs, rows, inputs[0].chunks[1:]))

@@ -14,7 +14,7 @@ def scrambled(ds, seed):
     random = np.random.default_rng(seed)
     products = {}
     for name, array in ds.items():
-        chunks = {d: uneven(n, random, 25 if d == "time" else 3) for d, n in array.sizes.items()}
+        chunks = {d: uneven(n, random, 14 if d == "time" else 2) for d, n in array.sizes.items()}
         order = [array.dims[i] for i in random.permutation(array.ndim)]
         products[name] = array.transpose(*order).chunk(chunks)
     return xr.Dataset(products, attrs=ds.attrs)

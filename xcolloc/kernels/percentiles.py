@@ -25,9 +25,8 @@ def describe(replicates: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np
 @compiled_once
 def _kernel() -> Callable[..., None]:
     import numba
-    from numba.cpython.unsafe.numbers import trailing_zeros
 
-    from xcolloc.kernels.vector_loops import at_most
+    from xcolloc.kernels.vector_loops import at_most, trailing_zeros
 
     @numba.njit(error_model="numpy")
     def split(x: np.ndarray, start: int, stop: int, pivot: float, equal: bool) -> int:

@@ -84,6 +84,16 @@ def at_most(typing: Any, x: Any, first: Any, factor: Any, limit: Any) -> Any:
     return numba.uint64(x, numba.int64, numba.float64, numba.float64), emit
 
 
+@_intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def emit(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        return b.cttz(arguments[0], cgutils.false_bit)
+
+    return numba.uint64(numba.uint64), emit
+
+
 class Matrix:
     """A 2-D array with contiguous rows, read and written a vector at a time."""
 

@@ -83,6 +83,8 @@ def scale_to_climatology(
 
     Examples
     --------
+    >>> import numpy as np, xarray as xr
+    >>> from xcolloc import scale_to_climatology
     >>> days = xr.date_range("2021-01-01", "2021-02-28")
     >>> product = xr.DataArray(np.full(59, 2.0), {"time": days}, attrs={"units": "mm/day"})
     >>> gauge = xr.DataArray([93.0, 28.0], {"time": days[[0, 31]]}, attrs={"units": "mm/month"})

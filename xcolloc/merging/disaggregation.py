@@ -75,6 +75,8 @@ def disaggregate(
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> from xcolloc import aggregate, disaggregate
     >>> days = xr.date_range("2021-01-01", periods=10)
     >>> totals = xr.DataArray([20.0, 5.0], {"time": days[::5]}, attrs={"units": "mm"})
     >>> pattern = [0.0, 1, 3, 0, 0, 0, 0, 0, 0, 0]

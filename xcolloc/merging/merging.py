@@ -1,6 +1,7 @@
 """Merging products into one."""
 
 import inspect
+import json
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -169,6 +170,7 @@ def _refuse_other_options(options: dict[str, Any], weights: xr.Dataset, products
     """An option that is given with weights must be the one that they were fitted with."""
     defaults = inspect.signature(merge).parameters
     saved = {**weights.attrs, **saved_options(weights)}
+    saved["pool"] = json.loads(saved.get("pool", "null"))
     for name, value in options.items():
         if value == defaults[name].default:
             continue

@@ -84,7 +84,8 @@ def aggregate(
 
     Examples
     --------
-    >>> import pandas as pd
+    >>> import numpy as np, pandas as pd, xarray as xr
+    >>> from xcolloc import aggregate
     >>> days = pd.date_range("2024-02-20", "2024-03-03")
     >>> rain = xr.DataArray(np.ones(13), {"time": days}, attrs={"units": "mm/day"})
     >>> totals = aggregate(rain, "pentad", how="sum")

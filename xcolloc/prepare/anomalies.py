@@ -81,7 +81,8 @@ def anomalies(
 
     Examples
     --------
-    >>> import pandas as pd
+    >>> import pandas as pd, xarray as xr
+    >>> from xcolloc import anomalies
     >>> days = pd.to_datetime(["2023-03-01", "2023-03-02", "2024-03-01", "2024-03-02"])
     >>> anomalies(xr.DataArray([1.0, 5.0, 3.0, 9.0], {"time": days})).values
     array([-1., -2.,  1.,  2.])

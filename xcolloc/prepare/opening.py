@@ -100,7 +100,8 @@ def open_product(
 
     Examples
     --------
-    >>> import pandas as pd
+    >>> import pandas as pd, xarray as xr
+    >>> from xcolloc import open_product
     >>> hours = pd.date_range("2024-01-01 01:00", periods=3, freq="h")
     >>> gauge = xr.DataArray([0.0, 1.5, 2.0], {"date": hours}, attrs={"units": "mm"})
     >>> rain = open_product(gauge, running_total=True)

@@ -1,6 +1,7 @@
 """Units of water: depths, masses and rates, with the true length of each month or pentad."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -125,7 +126,8 @@ def convert_units(da: Labelled, units: str) -> Labelled:
 
     Examples
     --------
-    >>> import pandas as pd
+    >>> import pandas as pd, xarray as xr
+    >>> from xcolloc import convert_units
     >>> months = pd.date_range("2024-01-01", periods=2, freq="MS")
     >>> rain = xr.DataArray([62.0, 58.0], {"time": months}, attrs={"units": "mm"})
     >>> convert_units(rain, "mm/day").values
@@ -302,7 +304,11 @@ def _position(period: Period, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return numbers, (ticks - starts) / (period.start(numbers + 1) - starts)
 
 
+@lru_cache(maxsize=1)
 def _registry() -> Any:
-    from cf_xarray.units import units
+    with warnings.catch_warnings():
+        # cf-xarray says so if matplotlib is absent, which has no bearing on units.
+        warnings.filterwarnings("ignore", "Import.s. unavailable to set up matplotlib")
+        from cf_xarray.units import units
 
     return units

@@ -68,6 +68,8 @@ def soil_water_balance(
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> from xcolloc import soil_water_balance
     >>> time = xr.date_range("2020-06-01", periods=4)
     >>> rain = xr.DataArray([0.0, 20.0, 0.0, 0.0], {"time": time}, attrs={"units": "mm/day"})
     >>> soil_water_balance(rain).values.round(3)

@@ -105,7 +105,8 @@ def calibrate_sm2rain(
 
     Examples
     --------
-    >>> from xcolloc.soil.balance import soil_water_balance
+    >>> import numpy as np, xarray as xr
+    >>> from xcolloc import calibrate_sm2rain, sm2rain, soil_water_balance
     >>> time = xr.date_range("2020-01-01", periods=365)
     >>> depths = np.random.default_rng(0).gamma(0.2, 8, 365)
     >>> rain = xr.DataArray(depths, {"time": time}, attrs={"units": "mm/day"})

@@ -41,7 +41,8 @@ def exponential_filter(
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, xarray as xr
+    >>> from xcolloc import exponential_filter
     >>> time = xr.date_range("2020-01-01", periods=4)
     >>> surface = xr.DataArray([0.2, 0.6, np.nan, 0.4], {"time": time})
     >>> exponential_filter(surface, characteristic_time="2D").values.round(3)

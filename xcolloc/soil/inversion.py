@@ -95,6 +95,8 @@ def sm2rain(
 
     Examples
     --------
+    >>> import xarray as xr
+    >>> from xcolloc import sm2rain
     >>> time = xr.date_range("2020-06-01", periods=4)
     >>> saturation = xr.DataArray([30, 50, 45, 40], {"time": time}, attrs={"units": "%"})
     >>> sm2rain(saturation).values.round(2)

@@ -81,6 +81,8 @@ def fit_loss_function(
 
     Examples
     --------
+    >>> import numpy as np, xarray as xr
+    >>> from xcolloc import fit_loss_function
     >>> time = xr.date_range("2020-06-01", periods=40)
     >>> drying = xr.DataArray(np.linspace(0, 1, 40), {"time": time})
     >>> fit = fit_loss_function(0.2 + 0.6 * np.exp(-7.8 * drying), segments=2)

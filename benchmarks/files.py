@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import netCDF4
 import numpy as np
 import xarray as xr
 import xarray_regrid  # noqa: F401
@@ -126,6 +127,7 @@ def workers() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    netCDF4.set_chunk_cache(0)  # or repeats would find small files already decompressed
     for part in (reading, partial(chain, zlib=True), partial(chain, zlib=False)):
         with tempfile.TemporaryDirectory() as scratch:
             part(Path(scratch))

@@ -129,7 +129,7 @@ def test_a_failed_download_says_what_else_to_do(published, tmp_path, content, ca
 
 def test_only_fetching_needs_pooch(published, monkeypatch):
     monkeypatch.setitem(sys.modules, "pooch", None)
-    with pytest.raises(ImportError, match=r"xcolloc\[tutorial\]"):
+    with pytest.raises(ImportError, match="pip install pooch"):
         tutorial.open_dataset("burkina")
     monkeypatch.setenv(VARIABLE, str(published))
     check_small(tutorial.open_dataset("burkina"))

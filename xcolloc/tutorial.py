@@ -138,7 +138,7 @@ def _fetched(cache_dir: str | os.PathLike[str] | None, name: str) -> dict[str, P
         import pooch
     except ImportError:
         raise ImportError(
-            f"Fetching {name!r} needs pooch: pip install 'xcolloc[tutorial]'. Or {otherwise}."
+            f"Fetching {name!r} needs pooch: pip install pooch. Or {otherwise}."
         ) from None
     cache = Path(pooch.os_cache("xcolloc") if cache_dir is None else cache_dir).expanduser() / name
     store = pooch.create(cache, _ADDRESS, registry=_SHA256)

@@ -66,7 +66,7 @@ def test_a_second_run_without_matplotlib(demo, run, monkeypatch, tmp_path):
             patch.setattr(demo_products, name, getattr(demo_products, name)[::6, ::7])
         outcome = run("demo --output", folder)
     assert outcome.status == 0
-    assert "xcolloc[plot]" in outcome.out
+    assert "pip install matplotlib" in outcome.out
     assert (folder / "errors.nc").stat().st_ino != first
     assert sorted(folder.iterdir()) == listing
     assert (folder / "satellite_2030.nc").read_text() == "mine"

@@ -58,15 +58,15 @@ def test_targets_that_are_refused(refused, words, said):
 
 
 @pytest.mark.parametrize(
-    ("package", "words", "extra"),
+    ("package", "words"),
     [
-        ("matplotlib", "--plot map.png", "plot"),
-        ("zarr", "-o out.zarr", "zarr"),
+        ("matplotlib", "--plot map.png"),
+        ("zarr", "-o out.zarr"),
     ],
 )
-def test_a_missing_extra_is_named_before_any_work(refused, monkeypatch, package, words, extra):
+def test_a_missing_extra_is_named_before_any_work(refused, monkeypatch, package, words):
     monkeypatch.setitem(sys.modules, package, None)
-    assert f"xcolloc[{extra}]" in refused(f"extended {THREE} {words}")
+    assert f"pip install {package}" in refused(f"extended {THREE} {words}")
 
 
 @pytest.mark.parametrize(("stop", "file"), [(signal.SIGINT, "m.nc"), (signal.SIGTERM, "m.zarr")])

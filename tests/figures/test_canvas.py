@@ -75,7 +75,7 @@ def test_a_wrong_call_computes_nothing_and_leaves_no_figure(call, message, no_co
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     result = rain(()).tc.extended(THREE)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"xcolloc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         result.tc.plot()
 
 

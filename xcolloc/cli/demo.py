@@ -74,7 +74,7 @@ def run(folder: Path) -> int:
         _move_in(draft, folder, files)
     print(f"\nWrote the products and {', '.join(_RESULTS + maps)} to {folder}")
     if not maps:
-        print("For maps, run pip install 'xcolloc[plot]' and then the demo again.")
+        print("For maps, run pip install matplotlib and then the demo again.")
     patterns = ["satellite_20??.nc", "reanalysis.nc", "gauges.nc"]
     named = [
         f"{name}={Path(glob.escape(str(folder)), pattern)}"

@@ -49,9 +49,9 @@ def _check_format(option: str, path: Path) -> None:
     if suffix not in allowed:
         raise UsageError(f"{option} {path} must end in one of {', '.join(allowed)}.")
     if suffix == ".zarr" and not is_installed("zarr"):
-        raise ImportError(f"Writing {path} needs zarr: pip install 'xcolloc[zarr]'.")
+        raise ImportError(f"Writing {path} needs zarr: pip install zarr.")
     if option == "--plot" and not is_installed("matplotlib"):
-        raise ImportError("--plot needs matplotlib: pip install 'xcolloc[plot]'.")
+        raise ImportError("--plot needs matplotlib: pip install matplotlib.")
 
 
 def _lies_in(path: Path, other: Path) -> bool:

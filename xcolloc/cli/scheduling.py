@@ -20,7 +20,7 @@ def check_scheduler(scheduler: str, workers: int | None) -> None:
     if workers is not None and scheduler not in ("threads", "processes"):
         raise UsageError(f"--workers is for threads and processes, not --scheduler {scheduler}.")
     if scheduler not in _LOCAL and not is_installed("distributed"):
-        raise ImportError("A scheduler's address needs: pip install 'xcolloc[distributed]'.")
+        raise ImportError("A scheduler's address needs: pip install distributed.")
 
 
 @contextmanager

@@ -32,8 +32,8 @@ def require_matplotlib() -> None:
         import matplotlib  # noqa: F401
     except ImportError as error:
         raise ImportError(
-            "Pictures need matplotlib, which is not installed. Install the plot extra: "
-            'pip install "xcolloc[plot]".'
+            "Pictures need matplotlib, which is not installed. Run pip install matplotlib, or "
+            'pip install ".[plot]" in a checkout of xcolloc.'
         ) from error
 
 

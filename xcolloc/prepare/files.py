@@ -90,7 +90,7 @@ def _zarr_header(path: str, variable: str | None, group: str | None) -> Header:
     try:
         import zarr  # noqa: F401
     except ImportError:
-        raise ImportError(f"Reading {path} needs zarr: pip install 'xcolloc[zarr]'.") from None
+        raise ImportError(f"Reading {path} needs zarr: pip install zarr.") from None
     with xr.open_zarr(path, group=group, decode_cf=False, chunks=None, consolidated=False) as ds:
         header = header_of(ds, variable, path)
         return replace(

@@ -65,15 +65,17 @@ class Units:
     @property
     def is_water(self) -> bool:
         """Whether the amount is a depth, or a mass on an area."""
-        unit = _registry().Unit(self.amount)
+        unit = unit_registry().Unit(self.amount)
         return any(unit.is_compatible_with(other) for other in ("m", "kg/m**2"))
 
     def quantity(self, value: float = 1.0) -> Any:
         """A pint quantity, in which a period of the calendar stands in as one second."""
-        amount = _registry().Quantity(value, self.amount)
+        amount = unit_registry().Quantity(value, self.amount)
         if self.per is None:
             return amount
-        return amount / _registry().Quantity(1.0 if isinstance(self.per, str) else self.per, "s")
+        return amount / unit_registry().Quantity(
+            1.0 if isinstance(self.per, str) else self.per, "s"
+        )
 
 
 @lru_cache(maxsize=256)
@@ -91,7 +93,7 @@ def parse_units(text: str) -> Units:
     # "Mm" is a megametre to pint, but a millimetre wherever rain is written so.
     amount = _SPELLINGS.get(amount.lower(), amount)
     try:
-        _registry().Unit(amount)
+        unit_registry().Unit(amount)
     except Exception:  # pint's parser raises many kinds
         raise ValueError(
             f"Cannot read the units {text!r}. Write them like 'mm/day', 'mm/3hr', 'kg m-2 s-1' "
@@ -221,7 +223,7 @@ def _scale(
     name: str, source: Units, target: Units, attrs: dict[Any, Any], units: str
 ) -> tuple[float, float, int]:
     """Scale and offset, and the power of the interval's seconds that is needed besides."""
-    registry = _registry()
+    registry = unit_registry()
     one, goal = source.quantity(), target.quantity()
     if one.is_compatible_with(goal):
         zero, unit = (source.quantity(x).to(goal.units).magnitude for x in (0.0, 1.0))
@@ -305,7 +307,8 @@ def _position(period: Period, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 @lru_cache(maxsize=1)
-def _registry() -> Any:
+def unit_registry() -> Any:
+    """pint's registry, as cf-xarray sets it up for CF."""
     with warnings.catch_warnings():
         # cf-xarray says so if matplotlib is absent, which has no bearing on units.
         warnings.filterwarnings("ignore", "Import.s. unavailable to set up matplotlib")

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xcolloc.prepare.records import on_cells
+from xcolloc.prepare.units import unit_registry
 
 Duration = str | datetime.timedelta | np.timedelta64
 Parameter = float | xr.DataArray
@@ -48,10 +49,8 @@ def parameter_map(
 def _unit_factor(units: Any, wanted: str | None, name: str) -> float:
     if units in (None, "", wanted) or wanted in (None, "1"):
         return 1.0
-    from cf_xarray.units import units as registry
-
     try:
-        return float(registry.Quantity(1.0, units).to(wanted).magnitude)
+        return float(unit_registry().Quantity(1.0, units).to(wanted).magnitude)
     except Exception:  # pint's parser raises many kinds
         raise ValueError(f"{name} is in {units!r}. Give it in {wanted}.") from None
 

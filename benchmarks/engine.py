@@ -68,12 +68,14 @@ def estimators(four: xr.Dataset) -> None:
     )
     pairs = list(combinations_with_replacement(ds.values(), 2))
     t |= best_times({"cov": lambda: [xr.cov(a, b, "time") for a, b in pairs]}, repeats=1)
+    t |= best_times({"merge": ds.tc.merge}, repeats=1)
     own = t["extended"]
     report("extended, seconds", own)
     report("extended over np.sum", own / t["sum"], "at most 2.5, aim 1.5")
     report("pytesmo over extended", t["pytesmo"] / own, "at least 35")
     report("the same, with the NaN dropped for pytesmo beforehand", t["pytesmo alone"] / own)
     report("six xr.cov over extended", t["cov"] / own)
+    report("merge, fitting included, over extended", t["merge"] / own)
     for name in ("ivd", "quadruple"):
         report(f"{name} over extended", t[name] / own, "at most 3")
     ratio = t["multiplicative"] / (own + t["log"])

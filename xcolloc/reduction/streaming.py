@@ -25,6 +25,7 @@ _FAN_IN = 4
 _GROUP_BYTES = 2**24
 _GROUP_CHUNKS = 32
 _TILE_BYTES = 2**25
+_FEWEST_TILES = 16  # of a bootstrap, so that a small grid keeps several workers busy
 
 Key = tuple[Any, ...]
 Chunks = tuple[tuple[int, ...], ...]
@@ -48,7 +49,9 @@ def reduce_chunks(plan: Plan, series: Sequence[Any], constants: Sequence[Any]) -
         inputs = [total]
         if blocks:
             own = blocks[index]
-            cells = _bounded(total.chunks[1:], _TILE_BYTES // (8 * math.prod(own.shape[:2])))
+            fitting = _TILE_BYTES // (8 * math.prod(own.shape[:2]))
+            shared_out = max(math.prod(own.shape[2:]) // _FEWEST_TILES, 1024)
+            cells = _bounded(total.chunks[1:], min(fitting, shared_out))
             inputs = [total.rechunk((-1, *cells)), own.rechunk((-1, -1, *cells), method="tasks")]
         solve = partial(stack_solution, problem, plan.draws)
         rows = sum(problem.rows(plan.draws).values())

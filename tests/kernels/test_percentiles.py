@@ -4,16 +4,17 @@ import pytest
 from xcolloc.kernels.percentiles import describe
 
 
-@pytest.mark.parametrize("size", [2, 7, 200, 1000])
+@pytest.mark.parametrize("size", [2, 7, 63, 64, 65, 128, 200, 1000])
 @pytest.mark.parametrize("tails", [(0.025, 0.025), (0.001, 0.3), (0.49, 0.0)])
 def test_bounds_are_numpy_quantiles(size, tails):
     random = np.random.default_rng(size)
-    x = random.normal(size=(6, size))
+    x = random.normal(size=(7, size))
     x[1] = np.exp(3 * x[1])
     x[2] = np.maximum(x[2], 0)
     x[3] = 4.0
     x[4] = np.sort(x[4])
     x[5, 2::3] = np.nan
+    x[6] = np.round(4 * x[6])
     mean, spread, lower, upper = describe(x, *tails).T
     np.testing.assert_allclose(mean, np.nanmean(x, axis=1))
     np.testing.assert_allclose(spread, np.nanstd(x, axis=1, ddof=1))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xcolloc.kernels.alignment import aligned_zeros
 from xcolloc.kernels.compiling import compiled_once
-from xcolloc.kernels.sums import aligned_zeros
 
 _PANEL = 16  # series that are added at a time
 _GROUP = 3  # blocks
@@ -62,7 +62,7 @@ def plan_lookups(counts: np.ndarray) -> Program:
 def multiply(sums: np.ndarray, program: Program, drawn: np.ndarray) -> None:
     """From ``sums`` shaped (series, blocks), fill ``drawn``, shaped (series, replicates)."""
     rows = 1 + _BLOCKS + np.diff(program.starts).max() + drawn.shape[1]
-    _kernel()(sums, *program, aligned_zeros(rows * _PANEL).reshape(rows, _PANEL), drawn)
+    _kernel()(sums, *program, aligned_zeros(rows, _PANEL), drawn)
 
 
 @compiled_once

@@ -26,41 +26,36 @@ def describe(replicates: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np
 def _kernel() -> Callable[..., None]:
     import numba
 
-    from xcolloc.kernels.vector_loops import at_most, trailing_zeros
+    from xcolloc.kernels.vector_loops import at_most, count_bits, trailing_zeros
 
     @numba.njit(error_model="numpy")
-    def split(x: np.ndarray, start: int, stop: int, pivot: float, equal: bool) -> int:
-        """Move the values under the pivot (or equal to it) to the front, without branching."""
-        front = start
-        for i in range(start, stop):
-            value = x[np.uint64(i)]
-            x[np.uint64(i)] = x[np.uint64(front)]
-            x[np.uint64(front)] = value
-            front += (value < pivot) | (equal & (value == pivot))
-        return front
+    def at_rank(x: np.ndarray, size: int, rank: float, left: np.ndarray) -> float:
+        """Interpolate between the two values around a rank, counted from 0.
 
-    @numba.njit(error_model="numpy")
-    def at_rank(x: np.ndarray, size: int, rank: float) -> float:
-        """Interpolate between the two values around a rank, counted from 0 (quickselect)."""
-        above = int(np.ceil(rank))
-        start, stop = 0, size
-        while True:
-            pivot = x[(start + stop) // 2]
-            under = split(x, start, stop, pivot, False)
-            if above < under:
-                stop = under
+        A quickselect that moves nothing: ``left`` has a bit for each value not yet ruled out. It
+        relies on the values being in random order.
+        """
+        words, wanted = (size + 63) // 64, int(np.ceil(rank))
+        for i in range(size, 64 * words):
+            x[np.uint64(i)] = np.nan
+        for w in range(words):
+            left[w] = at_most(x, 64 * w, 1.0, np.inf)
+        below, above, under, first = -np.inf, np.inf, 0, 0
+        while first < words:
+            if not left[first]:
+                first += 1
                 continue
-            start = split(x, under, stop, pivot, True)
-            if above < start:
-                break
-        if above == rank:
-            return pivot
-        below = -np.inf
-        for i in range(above):
-            below = max(below, x[i])
-        if below == pivot or below == -np.inf:
-            return below
-        return below + (pivot - below) * (rank - (above - 1))
+            pivot, count = x[np.uint64(64 * first) + trailing_zeros(left[first])], 0
+            for w in range(words):
+                count += count_bits(at_most(x, 64 * w, 1.0, pivot))
+            high = count > wanted
+            below, above, under = (below, pivot, under) if high else (pivot, above, count)
+            sign = -1.0 if high else 1.0
+            for w in range(first, words):
+                left[w] &= ~at_most(x, 64 * w, sign, sign * pivot)
+        if wanted == rank or under < wanted:
+            return above
+        return below if below == -np.inf else below + (above - below) * (rank - (wanted - 1))
 
     @numba.njit(error_model="numpy", fastmath={"reassoc"})
     def moments(x: np.ndarray) -> tuple[int, int, float, float]:
@@ -77,15 +72,23 @@ def _kernel() -> Callable[..., None]:
     @numba.njit(error_model="numpy")
     def gather(x: np.ndarray, sign: float, limit: float, into: np.ndarray) -> int:
         """Copy the values of ``sign * x`` that are at most the limit."""
-        count, whole = 0, len(x) - len(x) % 64
-        for first in range(0, whole, 64):
-            bits = at_most(x, first, sign, limit)
-            while bits:
-                into[np.uint64(count)] = sign * x[np.uint64(first) + trailing_zeros(bits)]
-                count, bits = count + 1, bits & (bits - np.uint64(1))
-        for i in range(whole, len(x)):
-            into[np.uint64(count)] = sign * x[i]
-            count += sign * x[i] <= limit
+        count = 0
+        if len(x) < 64:
+            for value in x:
+                into[count] = sign * value
+                count += sign * value <= limit
+            return count
+        for first in range(0, len(x), 64):
+            start = min(first, len(x) - 64)
+            bits = at_most(x, start, sign, limit) >> np.uint64(first - start)
+            at, count = np.uint64(count), count + count_bits(bits)
+            # Four at a time, whether or not so many are left: this branch is then predictable.
+            while True:
+                for _ in range(4):
+                    into[at] = sign * x[np.uint64(first) + (trailing_zeros(bits) & np.uint64(63))]
+                    at, bits = at + np.uint64(1), bits & (bits - np.uint64(1))
+                if not bits:
+                    break
         return count
 
     @numba.guvectorize(["void(f8[::1], f8, f8, f8[::1])"], "(r),(),(),(s)", writable_args=(3,))
@@ -97,7 +100,8 @@ def _kernel() -> Callable[..., None]:
         if spread == 0 and finite == len(x):
             out[2], out[3] = x[0], x[0]
             return
-        tail = np.empty(len(x) + 1)
+        words = len(x) // 64 + 2
+        tail, left = np.empty(64 * words), np.empty(words, np.uint64)
         for side in range(2):
             sign = -1.0 if side else 1.0
             rank = min(max((upper if side else lower) * (present + 1) - 1, 0.0), present - 1.0)
@@ -106,6 +110,6 @@ def _kernel() -> Callable[..., None]:
                 size = gather(x, sign, limit, tail)
                 if size >= rank + 1:
                     break
-            out[2 + side] = sign * at_rank(tail, size, rank)
+            out[2 + side] = sign * at_rank(tail, size, rank, left)
 
     return describe

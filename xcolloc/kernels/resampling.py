@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xcolloc.kernels.alignment import LINE, aligned_empty
 from xcolloc.kernels.compiling import compiled_once
 from xcolloc.kernels.flags import Flag
 from xcolloc.kernels.lookup_product import Program, multiply, plan_lookups
@@ -28,6 +29,11 @@ class Draws:
     seed: int
     confidence: float
     widened: bool
+
+    @property
+    def left_out(self) -> int:
+        """How many blocks are left out in turn, to see how far to widen."""
+        return self.blocks if self.widened else 0
 
     def counts(self) -> np.ndarray:
         """How often each replicate draws each block, shaped (blocks, replicates)."""
@@ -76,6 +82,7 @@ def with_intervals(
             highest = functools.reduce(np.maximum, replicates.merit)
             wins = _count([(merit == highest)[:, drawn] for merit in replicates.merit])
             best[:, tile] = wins / wins.sum(axis=0)
+        del moments, replicates  # so that the next tile gets memory that is still in cache
 
     missed = estimated & np.isnan(solved[0])
     statistics = dict(point)
@@ -100,20 +107,25 @@ def _replicate_tiles(
     """A few cells at a time, with the moments of their replicates shaped (cells, replicates).
 
     Where intervals are widened, the record less each of its blocks follows as further replicates.
+    Copies of the first replicate then fill each row to a whole number of cache lines. Each tile
+    overwrites the last.
     """
     few = max(1, _VALUES_IN_A_TILE // draws.replicates)
+    used = draws.replicates + draws.left_out
     pairs = np.array([pair for _, pair in layout.pairs()], np.int64).reshape(-1, 2)
+    room = aligned_empty(min(few, len(chosen)), len(total), used + -used % LINE)
     for start in range(0, len(chosen), few):
         centre, uncentre = _kernels()
         cells = chosen[start : start + few]
         totals = total.T[cells]
         sums = np.ascontiguousarray(blocks.transpose(2, 0, 1)[cells])
         uncentre(sums, totals, pairs)
-        drawn = np.empty((*sums.shape[:2], draws.replicates + draws.widened * draws.blocks))
+        drawn = room[: len(cells)]
         flat = drawn.reshape(-1, drawn.shape[-1])[:, : draws.replicates]
         multiply(sums.reshape(-1, draws.blocks), _program(draws), flat)
         if draws.widened:
-            np.subtract(sums.sum(axis=-1, keepdims=True), sums, out=drawn[..., draws.replicates :])
+            drawn[..., draws.replicates : used] = sums.sum(axis=-1, keepdims=True) - sums
+        drawn[..., used:] = drawn[..., :1]
         centre(drawn, totals, pairs)
         rows = drawn.transpose(1, 0, 2)
         covariance = {p: rows[row] for row, (i, j) in layout.pairs() for p in ((i, j), (j, i))}
@@ -174,7 +186,8 @@ def _tails(
 ) -> np.ndarray:
     """The share beyond each bound, shaped (rows of all statistics, cells, 2)."""
     smooth = replicates.values | (replicates.unclipped or {})
-    left_out = np.array([v[:, draws.replicates :] for values in smooth.values() for v in values])
+    columns = slice(draws.replicates, draws.replicates + draws.left_out)
+    left_out = np.array([v[:, columns] for values in smooth.values() for v in values])
     if draws.widened:
         return widened_tails(left_out, counts, effective, draws.confidence)
     return np.broadcast_to(

@@ -1,11 +1,13 @@
 """From moments to flagged statistics: what every collocation method has in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xcolloc.kernels.flags import Flag
+from xcolloc.kernels.measures import Measures, fused_measures, measures
 from xcolloc.kernels.moments import Moments
 from xcolloc.kernels.signals import Method, Signal, Test, identical_pairs
 
@@ -97,7 +99,7 @@ class ErrorSolver:
             for i, variance in enumerate(signal.variance)
         ]
         partner = np.where(np.any(negative, axis=0), Flag.partner_invalid.value, cell)
-        statistics = self._statistics(m, signal, _shares(m, signal))
+        statistics = self._statistics(m, signal, self._measures(m, signal, measures))
         for name in statistics.keys() - _OF_PAIRS:
             survives = name in _SURVIVE_NEGATIVE_VARIANCE
             statistics[name] = [
@@ -127,27 +129,30 @@ class ErrorSolver:
 
     def replicate(self, m: Moments) -> Replicates:
         signal = self.method.signal(m, self.reference)
-        share = _shares(m, signal)
+        found = self._measures(m, signal, fused_measures)
+        share = [each.share for each in found]
         solved = [(each > 0) & (each < 1) for each in share]
-        values = self._statistics(m, signal, share)
-        signed = [each * np.sign(scale) for each, scale in zip(share, signal.scale, strict=True)]
+        values = self._statistics(m, signal, found)
+        signed = [each.signed_share for each in found]
         unclipped = {"error_std": values["error_variance"], "correlation": signed, "snr": share}
         return Replicates(values, solved, share, unclipped)
 
-    def _statistics(self, m: Moments, signal: Signal, shares: list[np.ndarray]) -> Statistics:
+    def _measures(self, m: Moments, signal: Signal, how: Callable[..., Measures]) -> list[Measures]:
+        return [
+            how(m.covariance[i, i], variance, scale, m.mean[i], m.mean[self.reference])
+            for i, (variance, scale) in enumerate(zip(signal.variance, signal.scale, strict=True))
+        ]
+
+    def _statistics(self, m: Moments, signal: Signal, found: list[Measures]) -> Statistics:
         statistics: Statistics = {}
         r, unlogged = self.reference, m.mean[-self.products :]
-        for i, (variance, scale) in enumerate(zip(signal.variance, signal.scale, strict=True)):
-            error = m.covariance[i, i] - variance
-            share = np.clip(shares[i], 0, 1)
-            std = np.sqrt(np.maximum(error, 0))
-            offset = m.mean[r] - scale * m.mean[i]
-            scaled = np.abs(scale) * std
+        for i, (each, scale) in enumerate(zip(found, signal.scale, strict=True)):
+            error, std, scaled, correlation, ratio, offset, *_ = each
             own = {
                 "error_variance": unlogged[i] ** 2 * error if self.logs else error,
                 "error_std": unlogged[i] * std if self.logs else std,
-                "correlation": np.copysign(np.sqrt(share), scale),
-                "snr": 10 * np.log10(share / (1 - share)),
+                "correlation": correlation,
+                "snr": 10 * np.log10(ratio),
                 "scaled_error_std": unlogged[r] * scaled if self.logs else scaled,
             }
             if self.logs:
@@ -164,11 +169,6 @@ class ErrorSolver:
                 np.clip(covariance / spread, -1, 1)
             )
         return statistics
-
-
-def _shares(m: Moments, signal: Signal) -> list[np.ndarray]:
-    """Of the signal in each product's variance."""
-    return [variance / m.covariance[i, i] for i, variance in enumerate(signal.variance)]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from xcolloc.kernels.alignment import LINE, aligned_zeros
 from xcolloc.kernels.compiling import compiled_once
 from xcolloc.kernels.moments import Layout
 
@@ -29,9 +30,8 @@ class RunningSums:
         self.layout = layout
         self.tuned = tuned and layout.columns <= MOST_TUNED_COLUMNS
         # Rows start on cache lines, an odd number of them apart so as not to evict each other.
-        stride = 8 * (-(-cells // 8) | 1)
-        rows = aligned_zeros((layout.size + layout.columns) * stride)
-        self.rows = rows.reshape(-1, stride)[:, :cells]
+        stride = LINE * (-(-cells // LINE) | 1)
+        self.rows = aligned_zeros(layout.size + layout.columns, stride)[:, :cells]
 
     def add(self, columns: Sequence[np.ndarray], first_cell: int = 0) -> None:
         """Add the samples, shaped (steps, cells), at which every column is finite."""
@@ -68,13 +68,6 @@ class RunningSums:
         for row, (i, j) in layout.pairs():
             np.subtract(rows[row], totals[i] * shift[j], out=moments[row])
         rows[: layout.size] = 0
-
-
-def aligned_zeros(size: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % 64 // 8
-    return padded[start : start + size]
 
 
 def runs_along_time(column: np.ndarray) -> bool:

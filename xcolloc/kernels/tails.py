@@ -34,6 +34,7 @@ def widened_tails(
     ``blocks`` is their effective number.
     """
     tails = np.empty((*left_out.shape[:-1], 2))
+    left_out, counts = np.ascontiguousarray(left_out), np.ascontiguousarray(counts)
     _kernel()(left_out, counts, blocks, _log_quantiles(confidence), tails)
     return tails
 
@@ -51,26 +52,32 @@ def _kernel() -> Callable[..., None]:
     import numba
 
     @numba.guvectorize(
-        ["void(f8[:], f8[:], f8, f8[:], f8[:])"], "(g),(g),(),(q),(two)", writable_args=(4,)
+        ["void(f8[::1], f8[::1], f8, f8[:], f8[:])"],
+        "(g),(g),(),(q),(two)",
+        writable_args=(4,),
+        fastmath={"reassoc"},
     )
     def widen(
         x: np.ndarray, counts: np.ndarray, blocks: float, quantiles: np.ndarray, tails: np.ndarray
     ) -> None:
         n = mean = 0.0
         for g in range(len(x)):
-            if counts[g] > 0 and abs(x[g]) < np.inf:
-                n, mean = n + 1, mean + x[g]
+            used = (counts[g] > 0) & (abs(x[g]) < np.inf)
+            n, mean = n + used, mean + (x[g] if used else 0.0)
         mean /= n
         second = third = fourth = lagged = before = 0.0
         for g in range(len(x)):
-            u = mean - x[g] if counts[g] > 0 and abs(x[g]) < np.inf else 0.0
+            u = mean - x[g] if (counts[g] > 0) & (abs(x[g]) < np.inf) else 0.0
             second, third, fourth = second + u * u, third + u * u * u, fourth + (u * u) ** 2
             lagged, before = lagged + u * before, u
         inverse_freedom, memory, acceleration = 1 / (blocks - 1), 0.0, 0.0
         if n > 3 and 0 < fourth < np.inf:
             unsteady = (fourth / second**2 - (n - 3) / (n * (n - 1))) / 2
             inverse_freedom = max(inverse_freedom, unsteady)
-            memory, acceleration = max(lagged / second, 0.0), third / second**1.5 / 6
+            memory, acceleration = (
+                max(lagged / second, 0.0),
+                third / (6 * second * math.sqrt(second)),
+            )
         place = min(inverse_freedom, 0.999) * (len(quantiles) - 1)
         below = int(place)
         t = math.exp(quantiles[below] + (place - below) * (quantiles[below + 1] - quantiles[below]))

@@ -19,7 +19,8 @@ from numba.extending import intrinsic
 from xcolloc.kernels.moments import Layout
 
 LANES = 8
-_STEPS_AT_A_TIME = 8
+_STEPS_AT_A_TIME = 16
+_CELLS_AHEAD = 64  # how far ahead memory is asked for
 _intrinsic: Any = intrinsic(prefer_literal=True)  # compiled callers omit the first argument
 _DOUBLE, _INDEX, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
@@ -92,6 +93,16 @@ def trailing_zeros(typing: Any, bits: Any) -> Any:
         return b.cttz(arguments[0], cgutils.false_bit)
 
     return numba.uint64(numba.uint64), emit
+
+
+@_intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    """How many bits are set."""
+
+    def emit(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        return b.ctpop(arguments[0])
+
+    return numba.int64(numba.uint64), emit
 
 
 class Matrix:
@@ -169,27 +180,25 @@ def _by_rows(b: Any, layout: Layout, columns: list[Matrix], totals: Matrix) -> N
     with loop(b, _INDEX(0), steps, _STEPS_AT_A_TIME) as first:
         last = b.add(first, _INDEX(_STEPS_AT_A_TIME))
         last = b.select(b.icmp_signed("<", last, steps), last, steps)
-        ahead = [cgutils.alloca_once_value(b, index) for index in (last, _INDEX(0))]
         for lanes, start, stop in _vectors_then_rest(b, _INDEX(0), cells):
             with loop(b, start, stop, lanes) as cell:
                 rows = range(layout.size + layout.columns)
                 sums = _Sums(b, layout, [totals.load(row, cell, lanes) for row in rows])
+                later, ahead = _look_ahead(b, cell, cells)
                 with loop(b, first, last, 1) as step:
-                    _prefetch_along_rows(b, columns, *ahead)
+                    for column in columns:
+                        column.prefetch(b.add(step, later), ahead)
                     sums.add([column.load(step, cell, lanes) for column in columns], True)
                 for row, value in enumerate(sums.values()):
                     totals.store(value, row, cell)
 
 
-def _prefetch_along_rows(b: Any, columns: list[Matrix], row: Any, cell: Any) -> None:
-    """Fetch a little more of the coming steps, in the order that memory delivers fastest."""
-    at = b.load(row), b.load(cell)
-    for column in columns:
-        column.prefetch(*at)
-    further = b.add(at[1], _INDEX(LANES))
-    wraps = b.icmp_signed(">=", further, columns[0].length)
-    b.store(b.select(wraps, _INDEX(0), further), cell)
-    b.store(b.add(at[0], b.zext(wraps, _INDEX)), row)
+def _look_ahead(b: Any, cell: Any, cells: Any) -> tuple[Any, Any]:
+    """Where the walk will soon be: how many steps later, and at which cell."""
+    ahead = b.add(cell, _INDEX(_CELLS_AHEAD))
+    wraps = b.icmp_signed(">=", ahead, cells)
+    later = b.select(wraps, _INDEX(_STEPS_AT_A_TIME), _INDEX(0))
+    return later, b.select(wraps, b.sub(ahead, cells), ahead)
 
 
 def _by_series(b: Any, layout: Layout, columns: list[Matrix], totals: Matrix) -> None:

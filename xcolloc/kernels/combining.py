@@ -1,8 +1,9 @@
 """Merging step by step, with the weights solved again for the products that are present."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from xcolloc.kernels.signals import Pair
 from xcolloc.kernels.transforms import exceeds, floored
 from xcolloc.kernels.weighting import least_squares_weights, skill_of_sum
 
-_VALUES_IN_A_TILE = 2**14
+_VALUES_IN_A_TILE = 2**15
+_STEPS_IN_A_TILE = 32  # at least, so that what is constant in time is seldom computed
 
 Fitted = dict[str, list[np.ndarray]]
 
@@ -25,7 +27,6 @@ class Amounts(NamedTuple):
     scalable: np.ndarray
     formula: np.ndarray
     weights: list[np.ndarray]
-    present: list[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,17 @@ class Recipe:
 
     def __call__(self, inputs: list[np.ndarray], constants: list[np.ndarray]) -> list[np.ndarray]:
         """As a transform: the columns from whose means the ``mean_factor`` follows."""
-        amounts = self.amounts(inputs, self.fitted(constants))
-        complete = np.where(np.all(amounts.present, axis=0), 0.0, np.nan)
+        # Only steps with all products count: at the others ``base`` is NaN.
+        everywhere = np.ones((1, inputs[0].shape[1]), bool)
+        amounts = self.amounts(inputs, [everywhere] * len(inputs), self.fitted(constants))
+        base = sum(x * 0 for x in inputs) + amounts.base
         changed = amounts.base + amounts.scalable != amounts.formula
-        return [inputs[self.reference], complete + amounts.base, amounts.scalable, changed]
+        return [inputs[self.reference], base, amounts.scalable, changed]
 
-    def amounts(self, inputs: list[np.ndarray], fitted: Fitted) -> Amounts:
-        present = [np.isfinite(x) for x in inputs]
-        filled = [np.where(there, x, 0) for x, there in zip(inputs, present, strict=True)]
+    def amounts(
+        self, filled: list[np.ndarray], present: list[np.ndarray], fitted: Fitted
+    ) -> Amounts:
+        """``filled`` has zeros where a product is not ``present``."""
         weights = self._weights(present, fitted)
         scaled = zip(weights, filled, fitted["scale"], fitted["offset"], strict=True)
         formula: Any = sum(weight * (scale * x + offset) for weight, x, scale, offset in scaled)
@@ -69,19 +73,21 @@ class Recipe:
         nonnegative = fitted["nonnegative"][0] != 0
         merged = np.maximum(formula, np.where(nonnegative, 0, -np.inf))
         if fitted["keep_dry"][0].any():
-            highest = np.max([x * (w != 0) for x, w in zip(filled, weights, strict=True)], axis=0)
+            highest = reduce(
+                np.maximum, (x * (w != 0) for x, w in zip(filled, weights, strict=True))
+            )
             # Where values cannot be negative, a negative one is a rounded zero.
-            dry = (highest == 0) & (nonnegative | (np.min(filled, axis=0) == 0))
+            dry = (highest == 0) & (nonnegative | (reduce(np.minimum, filled) == 0))
             dry |= nonnegative & (highest < 0)
             merged = merged * ~(dry & (fitted["keep_dry"][0] != 0)) + 0.0
         if not self.thresholds:
-            return Amounts(0.0, merged, formula, weights, present)
+            return Amounts(0.0, merged, formula, weights)
         votes = zip(fitted["vote_weight"], filled, self.thresholds, present, strict=True)
         wet = sum(w * there * (2.0 * exceeds(x, level) - 1) for w, x, level, there in votes) > 0
         # A step that is voted wet is at least a trace above the threshold, whatever the factor.
         level = self.thresholds[self.reference]
         trace = level + 1e-6 * np.fmax(level, fitted["mean"][self.reference])
-        return Amounts(wet * trace, wet * np.maximum(merged - trace, 0), formula, weights, present)
+        return Amounts(wet * trace, wet * np.maximum(merged - trace, 0), formula, weights)
 
     def _weights(self, present: list[np.ndarray], fitted: Fitted) -> list[np.ndarray]:
         weights: Any = [w * there for w, there in zip(fitted["weight"], present, strict=True)]
@@ -98,7 +104,12 @@ class Recipe:
 
     def merge(self, inputs: list[np.ndarray], fitted: Fitted) -> tuple[np.ndarray, ...]:
         """The merged value, its correlation and error, the products used, and the flag."""
-        base, scalable, _, weights, present = self.amounts(inputs, fitted)
+        present = [np.isfinite(x) for x in inputs]
+        filled = [x if p.all() else np.where(p, x, 0) for x, p in zip(inputs, present, strict=True)]
+        if all((there == there[:1]).all() for there in present):
+            # No product comes or goes, so one step's weights and skill hold for all.
+            present = [there[:1] for there in present]
+        base, scalable, _, weights = self.amounts(filled, present, fitted)
         rho = fitted["correlation"]
         if self.logs:
             correlation, error = skill_of_sum(weights, rho, [np.sqrt(1 - r**2) for r in rho])
@@ -119,13 +130,16 @@ class Recipe:
 
 
 def combine(*arrays: np.ndarray, recipe: Recipe, dtype: Any) -> tuple[np.ndarray, ...]:
-    """``Recipe.merge`` in tiles. The products come first, then the constants; all broadcast."""
+    """``Recipe.merge`` in tiles. The products come first, then the constants.
+
+    All broadcast, and the first axis is time.
+    """
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     outputs = tuple(np.empty(shape, kind) for kind in output_types(dtype))
     arrays = tuple(array[(None,) * (len(shape) - array.ndim)] for array in arrays)
     count = len(arrays) - len(recipe.names)
     with np.errstate(all="ignore"):
-        for tile in tiles(shape, _VALUES_IN_A_TILE) if math.prod(shape) else ():
+        for tile in _tiles(shape):
             parts = [
                 array[
                     *(s if n > 1 else slice(None) for s, n in zip(tile, array.shape, strict=True))
@@ -137,6 +151,15 @@ def combine(*arrays: np.ndarray, recipe: Recipe, dtype: Any) -> tuple[np.ndarray
             for output, result in zip(outputs, results, strict=True):
                 output[tile] = result
     return outputs
+
+
+def _tiles(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    if not math.prod(shape):
+        return
+    steps = min(shape[0], max(_STEPS_IN_A_TILE, _VALUES_IN_A_TILE // math.prod(shape[1:])))
+    for start in range(0, shape[0], steps):
+        for cells in tiles(shape[1:], _VALUES_IN_A_TILE // steps):
+            yield slice(start, start + steps), *cells
 
 
 def output_types(dtype: Any) -> list[Any]:

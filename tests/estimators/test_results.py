@@ -3,6 +3,7 @@ import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
 
+import xcolloc
 from xcolloc import Flag
 from xcolloc.synthetic import world
 
@@ -79,3 +80,22 @@ def test_ranks_ignore_sign_and_units_and_need_every_product(no_compute):
         ranks = result.tc.rank()
     assert result["flag"][0, 1] == Flag.negative_error_variance
     np.testing.assert_array_equal(ranks.T, [[3, 1, 2], [np.nan] * 3, [3, 1, 2]])
+
+
+def test_cells_masked_with_where_are_not_counted_as_estimated():
+    result = xcolloc.synthetic.world(shape=(4, 5)).products.tc.extended()
+    north = result.lat > result.lat.mean()
+    table = result.where(north).tc.summary()
+    assert table[["cells", "estimated", "masked"]].values.tolist() == [[20, 10, 10]] * 3
+    np.testing.assert_allclose(table.error_std, result.sel(lat=north).tc.summary().error_std)
+    assert "masked" not in result.tc.summary()
+    xr.testing.assert_equal(result.where(north).tc.rank(), result.tc.rank().where(north))
+    with pytest.raises(TypeError, match=r"where\(mask\)"):
+        result.tc.summary(by=north)
+
+
+def test_rows_by_time_are_dates():
+    ds = xcolloc.synthetic.world(shape=(2, 2)).products
+    ds["time"] = ds.time.astype("datetime64[ns]")
+    yearly = ds.resample(time="YS").map(lambda year: year.tc.extended())
+    assert yearly.tc.summary(by="time").index[0][0] == ds.indexes["time"][0]

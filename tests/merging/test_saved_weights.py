@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xcolloc
 from tests.chunkings import assert_same
 from xcolloc.synthetic import world
 
@@ -89,3 +90,29 @@ def test_weights_for_other_data_are_refused(ds):
     np.testing.assert_array_equal(
         respelt.tc.merge(weights=weights)["merged"], ds.tc.merge()["merged"]
     )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_weights_of_another_step_warn_for_rates_and_are_refused_for_depths():
+    days = xcolloc.synthetic.world(kind="rain", shape=(2, 2)).products
+    pentads = xcolloc.aggregate(days, "pentad")
+    weights = pentads.tc.merge_weights()
+    with pytest.warns(UserWarning, match="steps of 5 days, but the data have steps of 1"):
+        days.tc.merge(weights=weights)
+    # A pentad of six days, and a choice of pentads, are no other step.
+    for steps in ("2016-02-25", pentads.time[::3]):
+        assert pentads.sel(time=steps).tc.merge(weights=weights).merged.notnull().any()
+
+    def depths(ds):
+        return xcolloc.convert_units(ds, "mm")
+
+    with pytest.raises(ValueError, match="depths are in other units"):
+        depths(days).tc.merge(weights=depths(pentads).tc.merge_weights())
+
+
+def test_cells_masked_in_the_weights_are_flagged():
+    ds = xcolloc.synthetic.world(kind="rain", shape=(2, 2)).products
+    weights, north = ds.tc.merge_weights(), ds.lat > ds.lat.mean()
+    result = ds.tc.merge(weights=weights.where(north))
+    xr.testing.assert_equal(result.merged, ds.tc.merge().merged.where(north))
+    assert (result.flag.sel(lat=~north) & xcolloc.Flag.absent).all()

@@ -205,7 +205,7 @@ def test_a_result_that_must_be_empty_says_so():
     [
         ("D", "6h", {}, "finer step"),
         ("MS", "dekad", {}, "finer step"),
-        ("7D", "dekad", {}, "finer step"),
+        ("6D", "dekad", {}, "finer step"),
         ("D", "fortnight", {}, "not a known period"),
         ("D", "B", {}, "not a known period"),
         ("D", "0D", {}, "at least a second"),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from xcolloc.prepare.aggregation import aggregate
 from xcolloc.prepare.anomalies import anomalies
 from xcolloc.prepare.rereading import reread
+from xcolloc.prepare.spans import BATCH_CHUNKS
 
 DAYS = pd.date_range("2015-03-01", "2020-12-31")
 
@@ -126,7 +127,8 @@ def test_few_chunks_are_held_at_once(method):
             anomalies(zeros, method=method).data.sum().compute(scheduler="synchronous")
         return max(held)
 
-    assert 0 < most_held(6) <= 1.25 * most_held(2)
+    # Of 1752 chunks. A window spans three batches; dask's order within that varies from run to run.
+    assert 0 < most_held(24) <= (3 if method == "moving" else 1) * BATCH_CHUNKS
 
 
 @pytest.mark.parametrize(

@@ -53,11 +53,6 @@ def test_opened_objects(lazy, no_compute):
     xr.testing.assert_identical(source, before)
 
 
-def test_arguments_correct_a_prepared_object():
-    running = open_product(world(10)).rolling(time=5).sum()[4::5]
-    assert extent(open_product(running, step="5D"))[1] == "2020-01-15 00:00"
-
-
 @pytest.mark.parametrize("version", [2, 3])
 def test_zarr(tmp_path, monkeypatch, version):
     truth = world(6).where(lambda da: da > 1)

@@ -101,7 +101,7 @@ def _print_errors(result: xr.Dataset) -> None:
     )
     print("\n".join(f"   {line}" for line in text.splitlines()))
     print(
-        f"\n   Errors are standard deviations in mm/day: medians over "
+        f"\n   Errors are standard deviations in mm/day: unweighted medians over "
         f"{int((result['n_samples'] > 0).sum())} land cells.\n"
         "   The last columns compare the two maps, and count the cells whose 95 %\n"
         "   bootstrap interval holds the true error."

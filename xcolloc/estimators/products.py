@@ -10,6 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.axes import bounds_name, grid_mapping_name
+from xcolloc.prepare.calendars import calendar_of, is_dates, to_ticks, whole_seconds
+from xcolloc.prepare.intervals import LENGTH
+from xcolloc.prepare.spans import read_now
+from xcolloc.prepare.steps import infer_step
 
 ORDER_ATTRIBUTE = "xcolloc_products"
 RESULT_DIMS = ("product", "pair", "triplet")
@@ -40,6 +44,19 @@ class Products:
         """The dimensions of the cells."""
         widest = max(self.arrays, key=lambda array: array.ndim)
         return {dim: size for dim, size in widest.sizes.items() if dim != self.dim}
+
+    @property
+    def step_seconds(self) -> float | None:
+        """The usual length of a step, if the axis shows one."""
+        array = self.arrays[0]
+        if LENGTH in array.coords:
+            seconds = np.ravel(read_now(array[LENGTH]))
+            return float(np.median(seconds[seconds > 0])) if np.any(seconds > 0) else None
+        index = array.indexes.get(self.dim)
+        if index is None or not is_dates(index) or index.hasnans:
+            return None
+        step = infer_step(np.unique(whole_seconds(to_ticks(index))), calendar_of(index))
+        return None if step is None else float(step.seconds)
 
     def index(self, name: Any, option: str) -> int:
         """The position of the product that an option names; None stands for the first."""

@@ -46,9 +46,10 @@ def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     pandas.DataFrame
         A row per product. The columns are the median ``error_std``, ``scaled_error_std`` and
         ``correlation`` (or ``skill``, or ``weight``); ``units``; the ``reference``; ``cells``, and
-        how many of them are ``estimated``; and a count for each flag that occurs. For
-        :func:`triplets`, each triplet of a cell counts as a cell, and ``error_std_range`` and
-        ``correlation_range`` are the median distance between a cell's highest and lowest estimate.
+        how many of them are ``estimated``; how many ``where`` has ``masked``, if any; and a count
+        for each flag that occurs. For :func:`triplets`, each triplet of a cell counts as a cell,
+        and ``error_std_range`` and ``correlation_range`` are the median distance between a cell's
+        highest and lowest estimate.
 
     Examples
     --------
@@ -64,6 +65,11 @@ def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     result = with_product_dim(result, "summary")
     names = [name for name in _SUMMARISED if name in result and "product" in result[name].dims]
     others = [dim for dim in result["flag"].dims if dim != "product"]
+    if isinstance(by, xr.DataArray | np.ndarray):
+        raise TypeError(
+            f"by must name a dimension, one of {others}. For a region, use "
+            "result.where(mask).tc.summary()."
+        )
     if by is not None and by not in others:
         raise ValueError(f"by={by!r} is not a dimension of the result. Use one of {others}.")
     areas = cell_areas(result)
@@ -73,7 +79,7 @@ def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     if by is not None:
         parts = {
             label: (result.isel({by: i}), weights.isel({by: i}, missing_dims="ignore"))
-            for i, label in enumerate(result[by].values.tolist())
+            for i, label in enumerate(result[by].to_index())
         }
     rows = {
         product if by is None else (label, product): row
@@ -83,7 +89,8 @@ def summary(result: xr.Dataset, *, by: str | None = None) -> pd.DataFrame:
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.index.names = ["product"] if by is None else [by, "product"]
-    unused = [flag.name for flag in Flag if flag.name in table and not table[flag.name].any()]
+    counts = ["masked", *(flag.name for flag in Flag)]
+    unused = [name for name in counts if name in table and not table[name].any()]
     return _Table(table.drop(columns=unused))
 
 
@@ -123,7 +130,7 @@ def rank(result: xr.Dataset) -> xr.DataArray:
     rivals = merit.variable.to_base_variable()
     rivals = xr.Variable([d if d != "product" else "_rival" for d in rivals.dims], rivals.data)
     place = 1 + (rivals > merit.variable).sum("_rival")
-    absent = (result["flag"] & Flag.absent.value) != 0
+    absent = (flag_bits(result["flag"]) & Flag.absent.value) != 0
     complete = (merit.notnull() | absent).all("product")
     ranks = merit.copy(data=place.transpose(*merit.dims).data).where(complete & ~absent)
     ranks.attrs = {"long_name": f"rank by {name}, 1 for the best", "units": "1"}
@@ -138,6 +145,11 @@ def with_product_dim(result: xr.Dataset, caller: str) -> xr.Dataset:
             f"themselves. Estimate first, for example ds.tc.extended().tc.{caller}()."
         )
     return result if "product" in result.dims else result.expand_dims("product")
+
+
+def flag_bits(flag: xr.DataArray) -> xr.DataArray:
+    """Flags as integers. ``where`` makes them floats, with NaN at the cells that it masks."""
+    return flag.fillna(0).astype(np.int64)
 
 
 def weighted_median(values: xr.DataArray, weights: xr.DataArray) -> float:
@@ -155,7 +167,7 @@ def weighted_median(values: xr.DataArray, weights: xr.DataArray) -> float:
 
 def _row(one: xr.Dataset, names: list[str], weights: xr.DataArray) -> dict[Hashable, Any]:
     """The summary of one product; empty if it takes no part."""
-    flags = one["flag"].values.astype(np.int64).ravel()
+    flags = flag_bits(one["flag"]).values.ravel()
     taking_part = flags[(flags & Flag.absent.value) == 0]
     if flags.size and not taking_part.size:
         return {}
@@ -172,11 +184,13 @@ def _row(one: xr.Dataset, names: list[str], weights: xr.DataArray) -> dict[Hasha
     if "reference" in one.coords:
         used = one["reference"].values.reshape(-1)
         if used.size > 1:
-            absent = (one["flag"] & Flag.absent.value) != 0
+            absent = (flag_bits(one["flag"]) & Flag.absent.value) != 0
             used = used[~absent.all([d for d in absent.dims if d != "triplet"]).values]
         row["reference"] = ", ".join(dict.fromkeys(used))
     elif "reference" in one.attrs:
         row["reference"] = one.attrs["reference"]
     row["cells"] = taking_part.size
-    row["estimated"] = int(np.count_nonzero((taking_part & FATAL) == 0))
+    masked = int(one["flag"].isnull().sum())
+    row["estimated"] = int(np.count_nonzero((taking_part & FATAL) == 0)) - masked
+    row["masked"] = masked
     return row | {flag.name: int(np.count_nonzero(taking_part & flag.value)) for flag in Flag}

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xcolloc.estimators.summaries import rank
+from xcolloc.estimators.summaries import flag_bits, rank
 from xcolloc.figures.canvas import COLOURS, GREY, add_legend, add_title, colours, literal, paler
 from xcolloc.figures.charts import bars
-from xcolloc.figures.fields import field_of, flag_bits, load, require_result
+from xcolloc.figures.fields import field_of, load, require_result
 from xcolloc.figures.panels import lay_out, row_dim
 from xcolloc.figures.sheets import Sheet, Table, find_map
 from xcolloc.kernels.flags import Flag
@@ -73,7 +73,7 @@ def plot_best(result: xr.Dataset, *, confidence: float = 0.9) -> "Figure":
     down = row_dim(result[name], ["product", *sheet.dims], "plot_best")
     part = load(result, [name, "probability_best"])
     field, names = field_of(part, name), part["product"].values.tolist()
-    first = rank(part.assign(flag=flag_bits(part["flag"]))) == 1
+    first = rank(part) == 1
     tested = "probability_best" in part
     sure = part["probability_best"] >= confidence if tested else xr.ones_like(first)
     own, count = colours(len(names)), len(names)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.estimators.results import UNITS_IN_WORDS, squared
+from xcolloc.estimators.summaries import flag_bits
 from xcolloc.figures.canvas import require_matplotlib, with_units
 from xcolloc.kernels.flags import Flag
 
@@ -94,11 +95,6 @@ def field_of(part: xr.Dataset, name: str) -> Field:
         interval=(ends[0], ends[1]) if len(ends) == 2 else None,
         confidence=part.attrs.get("bootstrap_confidence"),
     )
-
-
-def flag_bits(flag: xr.DataArray) -> xr.DataArray:
-    """Flags as integers. ``where`` makes them floats, with NaN at the cells that it masks."""
-    return flag.fillna(0).astype(np.int64)
 
 
 def describe(name: str, units: str) -> str:

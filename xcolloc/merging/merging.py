@@ -60,8 +60,8 @@ def merge(
     products : list of str, optional
         By default those of ``weights``, or else every variable along ``dim``.
     weights : Dataset, optional
-        From :func:`merge_weights`, for the same products, cells and units, and fitted on steps of
-        the same length. They hold all the options of the fit. By default they are fitted on ``ds``.
+        From :func:`merge_weights`, for the same products, cells, units and length of step. They
+        hold all the options of the fit. By default they are fitted on ``ds``.
     min_products : int
         Steps with fewer products present are NaN, flagged ``too_few_products``.
     method, reference, nonnegative, keep_dry, keep_mean, wet_threshold, fallback, correlated

@@ -9,7 +9,10 @@ import xarray as xr
 
 from xcolloc.estimators.products import Products
 from xcolloc.estimators.results import FORMAT_VERSION
+from xcolloc.kernels.flags import Flag
 from xcolloc.merging.fitting import APPLIED, Choices, Rows
+from xcolloc.prepare.conventions import is_amount
+from xcolloc.prepare.labels import warn
 from xcolloc.prepare.spellings import same_units
 from xcolloc.reduction.labelled import LABEL
 
@@ -83,6 +86,9 @@ def read_weights(weights: xr.Dataset, products: Products) -> tuple[Choices, Rows
     if missing := [name for name in needed if name not in weights]:
         raise ValueError(f"The weights have lost the variables {missing}. Pass them whole.")
     _check_cells(weights, products)
+    _check_step(weights, products)
+    # Cells that ``where`` has masked have NaN for a flag.
+    weights = weights.assign(flag=weights["flag"].fillna(Flag.absent.value))
     order = {"product": list(products.names)}
     if choices.pairs:
         order["pair"] = [products.label(pair) for pair in choices.pairs]
@@ -94,6 +100,20 @@ def read_weights(weights: xr.Dataset, products: Products) -> tuple[Choices, Rows
         variable = xr.Variable(dims, variable.data)
         rows[name] = variable.set_dims({LABEL: variable.sizes.get(LABEL, 1), **products.sizes})
     return choices, rows
+
+
+def _check_step(weights: xr.Dataset, products: Products) -> None:
+    then, now = weights.attrs.get("step_seconds"), products.step_seconds
+    if then is None or now is None or 2 / 3 < now / then < 3 / 2:
+        return
+    problem = (
+        f"The weights were fitted on steps of {then / 86400:.3g} days, but the data have steps of "
+        f"{now / 86400:.3g}"
+    )
+    fix = f"Aggregate to the same steps, or {_REFIT.lower()}."
+    if any(is_amount(array.name, array.attrs) for array in products.arrays):
+        raise ValueError(f"{problem}, so their depths are in other units. {fix}")
+    warn(f"{problem}. Errors depend on the step, so those of the merge will be wrong. {fix}")
 
 
 def _check_cells(weights: xr.Dataset, products: Products) -> None:

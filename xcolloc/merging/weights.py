@@ -203,6 +203,8 @@ def _record(products: Products, choices: Choices) -> dict[str, Any]:
         "product_units": json.dumps(products.units),
         "correlated": json.dumps([[products.names[i] for i in pair] for pair in choices.pairs]),
     }
+    if (seconds := products.step_seconds) is not None:
+        attrs["step_seconds"] = seconds
     thresholds = dict(zip(products.names, choices.thresholds, strict=False)) or None
     settings = {"wet_threshold": thresholds} | {
         name: getattr(choices, name)

@@ -135,7 +135,9 @@ def _each_variable(ds: xr.Dataset, function: Callable[[xr.Dataset], xr.DataArray
     along_time = [n for n, v in ds.variables.items() if "time" in v.dims or n == "time"]
     kept = ds.drop_vars([*along_time, bounds_name(ds["time"])], errors="ignore")
     kept.attrs = {k: v for k, v in ds.attrs.items() if not str(k).startswith("time_coverage")}
-    kept = kept.assign_coords(time=results[0]["time"].variable, interval_length=lengths.variable)
+    kept = kept.assign_coords(
+        time=results[0]["time"].variable, interval_length=lengths.variable.astype(np.int64)
+    )
     return kept.assign({name: da.variable for name, da in zip(names, results, strict=True)})
 
 
@@ -158,6 +160,11 @@ def _aggregate(
     periods = Intervals(edges[:-1], edges[1:], steps.calendar)
     variable = da.variable.transpose("time", ...)
     same = np.array_equal([steps.starts, steps.ends], [periods.starts, periods.ends])
+    if not same and (codes := {"flag_masks", "flag_values"} & da.attrs.keys()):
+        raise ValueError(
+            f"{name} holds codes (it has {codes.pop()!r}), whose {how} has no meaning. Aggregate "
+            "only what is measured: of a merge, its variable 'merged'."
+        )
     if same and is_depth(da.attrs) and time_method(da.attrs) != "mean" and how == "mean":
         # The mean of one depth is still the depth of its step, whatever the step's length.
         attrs["cell_methods"] = da.attrs.get("cell_methods", "")

@@ -13,7 +13,7 @@ from xcolloc.prepare.conventions import Convention
 from xcolloc.prepare.dates import coverage_in, date_in_name, decode_dates
 from xcolloc.prepare.files import blame
 from xcolloc.prepare.headers import Header
-from xcolloc.prepare.intervals import LENGTH
+from xcolloc.prepare.intervals import LENGTH, check_not_coarsened
 from xcolloc.prepare.labels import Labels
 from xcolloc.prepare.layouts import Layout
 from xcolloc.prepare.spans import read_now
@@ -35,7 +35,7 @@ def file_times(header: Header, layout: Layout, pattern: str | None, step: Any) -
     """From the coordinate, the attributes or the name; from the name alone given a ``pattern``."""
     coverage = coverage_in(header.file_attrs)
     if pattern is None and layout.time in header.coords:
-        return _from_coordinate(header, layout, coverage)
+        return _from_coordinate(header, layout, coverage, step)
     count = header.sizes.get(layout.time_dim, 1)
     if count != 1:
         raise ValueError(
@@ -48,11 +48,15 @@ def file_times(header: Header, layout: Layout, pattern: str | None, step: Any) -
     return None if named is None else FileTimes(np.array(named[:1]), step=named[1])
 
 
-def _from_coordinate(header: Header, layout: Layout, coverage: tuple[int, int] | None) -> FileTimes:
+def _from_coordinate(
+    header: Header, layout: Layout, coverage: tuple[int, int] | None, step: Any
+) -> FileTimes:
     time = header.coords[layout.time]
     ticks, calendar = decode_dates(read_now(time), time.attrs)
     named, bounds = bounds_name(time), None
     if LENGTH in header.coords and np.isfinite(seconds := read_now(header.coords[LENGTH])).all():
+        if step is None:
+            check_not_coarsened(ticks, seconds)
         bounds = np.stack([ticks, ticks + np.round(seconds * 1e6).astype(np.int64)], axis=1)
     elif named in header.coords:
         edges = header.coords[named].transpose(*time.dims, ...)

@@ -4,6 +4,7 @@ A prepared object labels each value with the *start* of its interval, and carrie
 length in seconds in the coordinate ``interval_length`` along ``time``; 0 marks an instantaneous
 value. Being a coordinate, the length follows its step through ``sel``, ``isel``, ``concat``, a
 shift of the labels, netCDF and Zarr, and xarray drops it in ``resample``, where it would be wrong.
+It is an integer, so that ``coarsen``, which averages it, leaves a trace: see `check_not_coarsened`.
 """
 
 from collections.abc import Hashable, Mapping
@@ -20,7 +21,7 @@ from xcolloc.prepare.calendars import DAY, SECOND, date_tick, from_ticks, whole_
 from xcolloc.prepare.conventions import convention_for, identity
 from xcolloc.prepare.dates import coverage_in, decode_dates
 from xcolloc.prepare.fills import CODING_ATTRS, coding_of, decoded
-from xcolloc.prepare.labels import Labels, interval_edges, is_monthly_mean_per_day
+from xcolloc.prepare.labels import SETTLE, Labels, interval_edges, is_monthly_mean_per_day
 from xcolloc.prepare.periods import Fixed, Months, Period, parse_period
 from xcolloc.prepare.running_totals import check_opened_object
 from xcolloc.prepare.spans import read_now
@@ -91,9 +92,9 @@ class Intervals:
         time = {"standard_name": "time", "long_name": meaning, "axis": "T"}
         length = {"long_name": "length of the interval (0 for an instant)", "units": "s"}
         coords = {"time": xr.Variable("time", from_ticks(self.starts, self.calendar), time)}
-        return (
-            {**coords, LENGTH: xr.Variable("time", self.seconds, length)} if self.known else coords
-        )
+        if self.known:
+            coords[LENGTH] = xr.Variable("time", (self.ends - self.starts) // SECOND, length)
+        return coords
 
 
 def time_intervals(obj: Any, *, stamp: str | None = None, step: Any = None) -> Intervals:
@@ -106,7 +107,7 @@ def time_intervals(obj: Any, *, stamp: str | None = None, step: Any = None) -> I
     ----------
     obj : DataArray or Dataset
         With a sorted time axis, or one scalar time, under any usual name.
-    stamp : {"start", "middle", "end", "instant"}, optional
+    stamp : {"start", "middle", "end", "last_day", "instant"}, optional
         What the labels mark.
     step : str, optional
         The length of a step, as a period of ``aggregate``; needed for a single label.
@@ -211,6 +212,18 @@ def is_prepared(coords: Mapping[Any, Any], time: Hashable = "time") -> bool:
     return LENGTH in coords or coords[time].attrs.get("long_name") == _START
 
 
+def check_not_coarsened(ticks: np.ndarray, seconds: np.ndarray) -> None:
+    """Refuse lengths that were averaged, and leave a gap after every step."""
+    if seconds.dtype.kind != "f" or len(ticks) < 2 or not np.all(seconds > 0):
+        return
+    if np.diff(np.sort(ticks)).min() > 1.5 * seconds.max() * SECOND:
+        raise ValueError(
+            f"The data seem to come from coarsen(), which leaves the old {LENGTH} of "
+            f"{seconds.max():g} s on values that cover longer times. Use aggregate instead, or "
+            f"call {SETTLE} with the new step= and stamp='middle'."
+        )
+
+
 def _time(obj: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if "time" not in obj.coords:
         raise ValueError(
@@ -227,6 +240,7 @@ def _intervals(da: xr.DataArray, ds: xr.Dataset | None, stamp: str | None, step:
         check_order(from_ticks(ticks, calendar))
     if LENGTH in da.coords:
         seconds = np.broadcast_to(read_now(da[LENGTH]), ticks.shape)
+        check_not_coarsened(ticks, seconds)
         absent = np.isnan(seconds)
         ends = ticks + np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
         if not absent.any():
@@ -234,9 +248,7 @@ def _intervals(da: xr.DataArray, ds: xr.Dataset | None, stamp: str | None, step:
         if not absent.all():  # as after reindex
             present = Intervals(ticks[~absent], ends[~absent], calendar)
             stamp, step = ("instant", None) if present.instantaneous else ("start", present.step)
-    elif is_prepared(da.coords):
-        stamp = stamp or "start"
-    elif stamp is None:
+    elif stamp is None and not labels.prepared:
         check_opened_object(da, labels)
     edges = interval_edges(labels, stamp, step)
     return Intervals(*(edges or (ticks, ticks)), calendar, known=edges is not None)
@@ -245,11 +257,13 @@ def _intervals(da: xr.DataArray, ds: xr.Dataset | None, stamp: str | None, step:
 def _labels(da: xr.DataArray, ds: xr.Dataset | None) -> Labels:
     time = _time(da)
     ticks, calendar = label_ticks(da)
+    name = "the data" if da.name is None else repr(da.name)
     file_attrs = {} if ds is None else ds.attrs
     file = Path(str(da.encoding.get("source", ""))).name
     convention = convention_for(identity(da.name, da.attrs, file_attrs, file))
     if is_prepared(da.coords):
-        return Labels(ticks, calendar)
+        units = {"units": da.attrs.get("units")}
+        return Labels(ticks, calendar, name, units, prepared=True)
     named, bounds = bounds_name(time), None
     if ds is not None and named in ds.variables:
         edges = read_now(ds.variables[named].transpose(*time.dims, ...))
@@ -258,7 +272,7 @@ def _labels(da: xr.DataArray, ds: xr.Dataset | None) -> Labels:
     return Labels(
         ticks,
         calendar,
-        name="the data" if da.name is None else repr(da.name),
+        name=name,
         attrs=da.attrs,
         convention=convention,
         bounds=bounds,

@@ -1,6 +1,7 @@
 """From time labels, and all that a file says about them, to the intervals that they mean."""
 
 import inspect
+import re
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.prepare.calendars import DATETIME64, DAY, show, whole_seconds
+from xcolloc.prepare.calendars import DATETIME64, DAY, month_number, show, whole_seconds
 from xcolloc.prepare.conventions import Convention, is_depth, time_method
 from xcolloc.prepare.dates import close_ends
 from xcolloc.prepare.periods import Fixed, Months, Period, parse_period
 from xcolloc.prepare.steps import infer_step
 
-STAMPS = ("start", "middle", "end", "instant")
+STAMPS = ("start", "middle", "end", "last_day", "instant")
 SETTLE = "open_product, which takes files or an opened object,"
 
 Edges = tuple[np.ndarray, np.ndarray]
@@ -33,6 +34,7 @@ class Labels:
     lost_bounds: bool = False  # the axis names bounds that are not there
     coverage: np.ndarray | None = None  # from global attributes, (labels, 2) or the first alone
     step: str | None = None  # implied by the time units or the file's name
+    prepared: bool = False  # they were starts once, but xarray may have resampled them since
 
     def cleaned(self) -> "Labels":
         """Without rounding noise, and in the calendar that the product means."""
@@ -75,7 +77,7 @@ def interval_edges(labels: Labels, stamp: str | None, step: Any) -> Edges | None
         return edges
     if stamp == "instant":
         return ticks, ticks
-    period = infer_step(ticks, labels.calendar)
+    period = spacing = infer_step(ticks, labels.calendar)
     if stamp is None and step is None and (edges := _from_coverage(labels, period)) is not None:
         return edges
     if step is not None:
@@ -93,7 +95,16 @@ def interval_edges(labels: Labels, stamp: str | None, step: Any) -> Edges | None
         return ticks, ticks
     if period is None:
         return None
-    starts, ends = _place(ticks, period, stamp or _usual_stamp(labels, period))
+    if stamp is None and isinstance(period, Fixed) and period.length == 7 * DAY:
+        warn(
+            f"The weekly labels of {labels.name} are read as the start of each week, but "
+            f"resample(time='W') labels its last day. To settle it, call {SETTLE} with "
+            "stamp='start' or 'last_day'."
+        )
+    stamp = stamp or ("start" if labels.prepared else _usual_stamp(labels, period))
+    starts, ends = _place(ticks, period, stamp)
+    if step is None and period is spacing:
+        _check_years(labels, period, starts)
     if np.any(starts[1:] < ends[:-1]):
         at = int(np.argmax(starts[1:] < ends[:-1]))
         raise ValueError(
@@ -111,12 +122,31 @@ def is_monthly_mean_per_day(labels: Labels) -> bool:
         return False
     if attrs.get("GRIB_stepType") in ("accum", "avgas") or not _on_months(labels):
         return False
+    if not re.match(r"m(et(er|re)s?)?( of |$)", str(attrs["units"]).strip()):
+        raise ValueError(
+            f"{labels.name} looks like an ERA5 monthly mean, which is per day, but its units were "
+            f"changed to {attrs['units']!r}, so it may be a monthly total now. Set attrs['units'] "
+            f"to a rate such as 'mm/day' or 'mm/month', or call {SETTLE} with units=."
+        )
     if "GRIB_paramId" not in attrs:
         warn(
             f"{labels.name} looks like an ERA5 monthly mean, so its {attrs['units']!r} is read as "
             f"per day. To settle it, call {SETTLE} with units='m/day' or units='m/month'."
         )
     return True
+
+
+def _check_years(labels: Labels, period: Period, starts: np.ndarray) -> None:
+    """One month or season from each year is spaced as whole years are."""
+    if not isinstance(period, Months) or period.count != 12:
+        return
+    monthly = re.search(r"\bmon(th)?s?\b", str(labels.attrs.get("units")))
+    if monthly or month_number(starts, labels.calendar)[0] % 12:
+        warn(
+            f"{labels.name} has one label a year, and each is read as a whole year from "
+            f"{show(starts[0], labels.calendar)[:10]} on. To settle it, call {SETTLE} with "
+            "step='MS' for single months, 'QS' for seasons, or 'YS'."
+        )
 
 
 def _on_months(labels: Labels) -> bool:
@@ -230,7 +260,12 @@ def _usual_stamp(labels: Labels, period: Period) -> str:
 
 def _place(ticks: np.ndarray, period: Period, stamp: str) -> Edges:
     if isinstance(period, Fixed):
-        starts = ticks - {"start": 0, "middle": period.length // 2, "end": period.length}[stamp]
+        if stamp == "last_day" and period.length % DAY:
+            raise ValueError(
+                f"stamp='last_day' needs steps of whole days, not of {period.name!r}. Use 'end'."
+            )
+        into = {"middle": period.length // 2, "end": period.length, "last_day": period.length - DAY}
+        starts = ticks - into.get(stamp, 0)
         return starts, starts + period.length
     if isinstance(period, Months) and period.count > 1:
         return _place_seasons(ticks, period, stamp)
@@ -245,7 +280,7 @@ def _place_seasons(ticks: np.ndarray, period: Months, stamp: str) -> Edges:
     months = Months(calendar=period.calendar)
     number = months.number(ticks)
     after, before = ticks - months.start(number), months.start(number + 1) - ticks
-    if np.all(before <= DAY) and stamp != "middle":
+    if stamp == "last_day" or (np.all(before <= DAY) and stamp != "middle"):
         number = number + 1 - period.count
     elif stamp == "end":
         number = number + (after >= DAY) - period.count

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.prepare.calendars import DAY
+from xcolloc.prepare.calendars import DAY, SECOND
 from xcolloc.prepare.conventions import Convention, convention_for, identity, is_amount, is_rain
 from xcolloc.prepare.file_times import FileTimes, file_times, joined_labels
 from xcolloc.prepare.files import blame, find_files, read_header
@@ -24,6 +24,7 @@ from xcolloc.prepare.labels import (
     warn,
 )
 from xcolloc.prepare.layouts import Layout, check_same_grid, layout_of
+from xcolloc.prepare.periods import parse_period
 from xcolloc.prepare.running_totals import Reader, check_amounts, to_amounts
 from xcolloc.prepare.slabs import Stack
 from xcolloc.prepare.steps import infer_step
@@ -63,8 +64,9 @@ def open_product(
         The group to look in, where several hold the variable.
     units : str, optional
         What the values are in, where the file is silent or wrong. Nothing is converted.
-    stamp : {"start", "middle", "end", "instant"}, optional
-        What a time label marks, where the file has no time bounds.
+    stamp : {"start", "middle", "end", "last_day", "instant"}, optional
+        What a time label marks, where the file has no time bounds. ``"last_day"`` is how
+        ``resample`` labels weeks.
     step : str, optional
         The interval that one value covers, as a period of `aggregate`, where the spacing of
         the labels does not show it.
@@ -128,10 +130,7 @@ def open_product(
         labels, files, positions = joined_labels(headers, dated, name, convention)
         labels, steps = replace(labels, attrs=attrs), (files, positions)
         if layout.time in first.coords and is_prepared(first.coords, layout.time):
-            # Prepared before: the product's habits no longer apply, and arguments correct it.
-            bounds = None if step or stamp else labels.bounds
-            labels = replace(labels, convention=Convention(""), bounds=bounds, coverage=None)
-            stamp = stamp or (None if running_total or bounds is not None else "start")
+            labels = _opened_before(labels, stamp, step, running_total)
     codings = _codings(headers, name, fill_value)
 
     read: Reader | None
@@ -147,7 +146,8 @@ def open_product(
 
     coords, dims = dict(layout.coords), list(layout.axes)
     if labels is not None:
-        if stamp is None or running_total or labels.convention.ecmwf_accumulation:
+        unsaid = stamp is None and not labels.prepared
+        if unsaid or running_total or labels.convention.ecmwf_accumulation:
             check_amounts(first.name, labels, read, cells, running_total=running_total)
         if units is None and not running_total and is_monthly_mean_per_day(labels):
             attrs["units"] = f"{attrs['units'].split(' of ')[0]}/day"
@@ -234,6 +234,33 @@ def _dated(headers: list[Header], times: list[FileTimes | None]) -> list[FileTim
     return [time for time in times if time is not None]
 
 
+def _opened_before(
+    labels: Labels, stamp: str | None, step: Any, running_total: bool | None
+) -> Labels:
+    """The product's habits no longer apply to its labels, and the arguments correct them."""
+    if running_total:
+        raise ValueError(
+            f"running_total=True, but xcolloc has opened {labels.name} before and labelled it by "
+            "intervals. Leave it out, or pass it with the original files."
+        )
+    ticks = labels.ticks
+    if step and labels.bounds is not None:
+        old = np.ptp(labels.bounds, axis=1)
+        if old.min() > 0 and parse_period(step, labels.calendar).seconds * SECOND > 1.5 * old.max():
+            # Each label starts one of the old steps, somewhere in the new one.
+            if stamp is None:
+                raise ValueError(
+                    f"step={step!r} is longer than the steps that {labels.name} had, so say where "
+                    "in it the labels lie: stamp='middle' after coarsen(), 'end' after "
+                    "rolling(), or 'start'."
+                )
+            ticks = ticks + {"middle": old // 2, "end": old}.get(stamp, 0)
+    bounds = None if step or stamp else labels.bounds
+    return replace(
+        labels, ticks=ticks, convention=Convention(""), bounds=bounds, coverage=None, prepared=True
+    )
+
+
 def _attrs(header: Header, units: str | None) -> dict[Any, Any]:
     attrs = {k: v for k, v in header.attrs.items() if k not in _DROPPED and str(k)[:1] != "_"}
     if attrs.get("standard_name") == "unknown":
@@ -302,7 +329,7 @@ def _intervals(variable: Hashable, labels: Labels, stamp: str | None, step: Any)
             f"{labels.name} has {labelled} and no time bounds, so the interval that each value "
             "covers is unknown. Pass step=, such as '1D'."
         )
-        if stamp in ("middle", "end"):
+        if stamp in ("middle", "end", "last_day"):
             raise ValueError(problem)
         warn(problem)
     return Intervals(*(edges or (labels.ticks,) * 2), labels.calendar, known=edges is not None)

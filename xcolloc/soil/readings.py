@@ -21,6 +21,7 @@ from xcolloc.prepare.calendars import (
 from xcolloc.prepare.cell_blocks import Window, in_sequence, in_windows, time_edges
 from xcolloc.prepare.conventions import time_method
 from xcolloc.prepare.intervals import LENGTH, as_values, time_index, time_intervals
+from xcolloc.prepare.labels import warn
 from xcolloc.prepare.periods import Fixed, Period, parse_period
 from xcolloc.prepare.records import all_within, along_time, on_cells
 from xcolloc.prepare.rereading import reread
@@ -189,6 +190,12 @@ def timed_readings(
         # A mean over an interval is a reading at its middle.
         intervals = time_intervals(source)
         ticks = (intervals.starts + intervals.ends) // 2
+        if not intervals.instantaneous and time_method(source.attrs) is None:
+            warn(
+                "Each value of soil_moisture is read as a mean, at the middle of its interval. If "
+                "it is a reading at its label, pass stamp='instant' to open_product. If it is a "
+                "mean, set attrs['cell_methods'] = 'time: mean'."
+            )
     if characteristic_time is not None:
         data["memory"] = _memory(characteristic_time, source)
     return Readings(source, data, ticks, calendar_of(index), np.inf)

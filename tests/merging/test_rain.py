@@ -1,8 +1,11 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests.records import burkina
+from xcolloc import Flag
 from xcolloc.synthetic import world
 
 FORMULA = {"nonnegative": False, "keep_dry": False, "keep_mean": False}
@@ -68,3 +71,27 @@ def test_the_vote_beats_similar_inputs_and_is_no_worse_than_a_far_better_one(thr
     assert vote > max(inputs) + 0.01
     vote, best, *_ = accuracies([1, 9, 9], threshold)
     assert vote >= best
+
+
+@pytest.mark.parametrize("method", ["least_squares", "max_correlation", "equal"])
+@pytest.mark.parametrize(("products", "wet_threshold"), [(3, None), (3, 0.5), (4, None)])
+def test_every_subset_of_the_products_keeps_the_total(method, products, wet_threshold):
+    errors, gain = [3, 4, 5, 4][:products], [1, 1.3, 0.7, 1][:products]
+    ds = world(shape=(3,), kind="rain", error_std=errors, gain=gain).products
+    weights = ds.tc.merge_weights(method=method, wet_threshold=wet_threshold)
+    subsets = [gone for size in range(products) for gone in combinations(ds, size)]
+    # The same record once for each subset, so that products come and go within one call.
+    parts = [ds.assign({name: ds[name] * np.nan for name in gone}) for gone in subsets]
+    record = xr.concat([part.drop_vars("time") for part in parts], "time")
+    result = record.tc.merge(weights=weights)
+    totals = result["merged"].values.reshape(len(subsets), -1, 3).sum(axis=1)
+    np.testing.assert_allclose(totals / ds["a"].sum("time").values, 1, rtol=1e-6)
+    assert not (result["flag"] & Flag.mean_not_kept).any()
+
+
+def test_with_five_products_incomplete_steps_of_rain_are_flagged():
+    for kind, doubted in (({"kind": "rain"}, True), ({}, False)):
+        ds = world(shape=(3,), error_std=[1, 1, 1, 1, 1], gaps=0.05, **kind).products
+        result = ds.tc.merge()
+        flagged = (result["flag"] & Flag.mean_not_kept) != 0
+        np.testing.assert_array_equal(flagged, doubted & (result["n_products"] < 5))

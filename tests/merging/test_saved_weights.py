@@ -56,13 +56,14 @@ def test_version_1_weights_stay_readable():
         "xcolloc_content": "merge weights", "xcolloc_format_version": 1, "method": "least_squares",
         "products": '["x", "y"]', "reference": "x", "product_units": '["", ""]', "correlated": "[]",
         "merge_options": '{"wet_threshold": null, "fallback": null, "nonnegative": null, '
-        '"keep_dry": null, "keep_mean": true}',
+        '"keep_dry": null, "keep_mean": true}', "anomalies": "[]",
     }  # fmt: skip
     variables = {name: ("product", values) for name, values in per_product.items()} | per_cell
-    weights = xr.Dataset(variables, {"product": ["x", "y"]}, attrs)
+    variables["subset_mean_factor"] = ("subset", [1, 1.25])
+    weights = xr.Dataset(variables, {"product": ["x", "y"], "subset": [1, 2]}, attrs)
     ds = xr.Dataset({"x": ("time", [1, np.nan, 0]), "y": ("time", [6, 4, 1.0])})
     result = ds.tc.merge(weights=weights)
-    np.testing.assert_allclose(result["merged"], [1.8, 1.5, 0])
+    np.testing.assert_allclose(result["merged"], [1.8, 1.25, 0])
     np.testing.assert_allclose(result["error_std"], [0.8**0.5, 2, 0.8**0.5])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from xcolloc.estimators.products import Products
 from xcolloc.kernels.solvers import Screen
+from xcolloc.prepare.records import refuse_anomalies
 from xcolloc.reduction.settings import Bootstrap, as_bootstrap, is_share, is_whole
 
 Model = Literal["additive", "multiplicative"]
@@ -71,6 +72,8 @@ def check_options(
             "zeros='floor' applies only where logs are taken. Add model='multiplicative', or "
             "leave zeros out."
         )
+    for array in products.arrays if model == "multiplicative" else ():
+        refuse_anomalies(array, f"With model='multiplicative', {array.name!r}")
     if significance is not None and not is_share(significance):
         raise ValueError(
             f"significance must lie between 0 and 1, such as 0.05, or be None for no test, "
@@ -129,8 +132,9 @@ def _require_neighbours(dim: Hashable, lon: np.ndarray, size: int) -> None:
     apart = np.abs((np.diff(lon.astype(float)) + 180) % 360 - 180)
     for at in np.flatnonzero(apart > 1.5 * np.median(apart)):
         if (at + 1) % size:
+            turned = f"ds.{dim} % 360" if lon.min() < 0 else f"(ds.{dim} + 180) % 360 - 180"
             raise ValueError(
                 f"pool would join the longitudes {lon[at]} and {lon[at + 1]}, which are not "
                 f"neighbours. Make the axis continuous, for example with "
-                f"ds.assign_coords({dim}=ds.{dim} % 360).sortby({dim!r})."
+                f"ds.assign_coords({dim}={turned}).sortby({dim!r})."
             )

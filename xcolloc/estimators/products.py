@@ -16,7 +16,7 @@ from xcolloc.prepare.spans import read_now
 from xcolloc.prepare.steps import infer_step
 
 ORDER_ATTRIBUTE = "xcolloc_products"
-RESULT_DIMS = ("product", "pair", "triplet")
+RESULT_DIMS = ("product", "pair", "triplet", "subset")
 _ENCODED = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 _COUNTS = {1: "one", 2: "two", 3: "three", 4: "four"}
 _METHODS_FOR = {2: "ivd() or ivs()", 3: "extended()", 4: "quadruple(), multiple() or triplets()"}
@@ -38,6 +38,11 @@ class Products:
     def units(self) -> list[str]:
         """Each product's units, empty where it has none."""
         return [str(array.attrs.get("units", "")).strip() for array in self.arrays]
+
+    @property
+    def anomalies(self) -> list[str]:
+        """The products that ``anomalies`` has made."""
+        return [n for n, x in zip(self.names, self.arrays, strict=True) if "anomaly" in x.attrs]
 
     @property
     def sizes(self) -> dict[Hashable, int]:

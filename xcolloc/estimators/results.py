@@ -12,6 +12,7 @@ from xcolloc._version import __version__
 from xcolloc.estimators.products import RESULT_DIMS, Products
 from xcolloc.kernels.flags import FLAG_DTYPE, flag_attributes
 from xcolloc.prepare.cf_output import as_cf, file_attributes
+from xcolloc.prepare.units import as_difference
 from xcolloc.reduction.labelled import LABEL
 
 FORMAT_VERSION = 1
@@ -29,6 +30,7 @@ class Meaning:
     units: Units = "one"
     dim: str | None = "product"
     logs: bool = False
+    difference: bool = True  # so that a change from K to degC adds nothing
 
 
 MEANINGS = {
@@ -37,7 +39,9 @@ MEANINGS = {
     "correlation": Meaning("correlation with the truth", logs=True),
     "snr": Meaning("signal-to-noise ratio in dB", "decibel", logs=True),
     "scale": Meaning("factor from the product to the reference", "ratio"),
-    "offset": Meaning("offset from the scaled product to the reference", "reference"),
+    "offset": Meaning(
+        "offset from the scaled product to the reference", "reference", difference=False
+    ),
     "scaled_error_std": Meaning("error standard deviation in the reference's space", "reference"),
     "log_error_std": Meaning("error standard deviation of the natural logarithm"),
     "log_scale": Meaning("factor from the product's logarithm to the reference's"),
@@ -92,6 +96,7 @@ def label_statistics(
             variable = variable.astype(np.int64) if name.startswith("n_") else variable
             attrs = {"long_name": f"{_OF_BOOTSTRAP[suffix]} {long_name}" if suffix else long_name}
             attrs |= unit_attributes(meaning.units, units, reference_units)
+            attrs |= as_difference(attrs.get("units")) if meaning.difference else {}
         variable.attrs = attrs
         variables[name] = variable
     return variables

@@ -37,6 +37,7 @@ _FLAG_COLOURS = {
     Flag.fallback: COLOURS[6],
     Flag.doubtful_weights: "#e3b5d0",
     Flag.no_error_estimate: "#8fd6c2",
+    Flag.mean_not_kept: "#b3aee0",
 }
 
 

@@ -16,8 +16,15 @@ from xcolloc.kernels.weighting import least_squares_weights, skill_of_sum
 
 _VALUES_IN_A_TILE = 2**15
 _STEPS_IN_A_TILE = 32  # at least, so that what is constant in time is seldom computed
+_MOST_PRODUCTS_IN_SUBSETS = 4  # each further one would double the work of the fit
+_NOTHING = -1e30  # stands for a subset that has no weights, without dropping the sample
 
 Fitted = dict[str, list[np.ndarray]]
+
+
+def subsets_of(products: int) -> range:
+    """The incomplete sets of products that get a mean factor of their own, as bit masks."""
+    return range(1, 2**products - 1 if products <= _MOST_PRODUCTS_IN_SUBSETS else 1)
 
 
 class Amounts(NamedTuple):
@@ -52,13 +59,23 @@ class Recipe:
         return fitted
 
     def __call__(self, inputs: list[np.ndarray], constants: list[np.ndarray]) -> list[np.ndarray]:
-        """As a transform: the columns from whose means the ``mean_factor`` follows."""
-        # Only steps with all products count: at the others ``base`` is NaN.
-        everywhere = np.ones((1, inputs[0].shape[1]), bool)
-        amounts = self.amounts(inputs, [everywhere] * len(inputs), self.fitted(constants))
-        base = sum(x * 0 for x in inputs) + amounts.base
-        changed = amounts.base + amounts.scalable != amounts.formula
-        return [inputs[self.reference], base, amounts.scalable, changed]
+        """As a transform: the columns from whose means the mean factors follow.
+
+        They are the reference, NaN unless all products are present; whether the merge differs from
+        the formula; ``scalable`` of each subset, then of all products; and with thresholds,
+        ``base`` of the same.
+        """
+        fitted, nothing = self.fitted(constants), np.zeros((1, inputs[0].shape[1]), np.float32)
+        bases, scalables = [], []
+        for subset in (*subsets_of(len(inputs)), 2 ** len(inputs) - 1):
+            present = [nothing < (subset >> i & 1) for i in range(len(inputs))]
+            filled = [x if subset >> i & 1 else nothing for i, x in enumerate(inputs)]
+            base, scalable, formula, _ = self.amounts(filled, present, fitted)
+            bases.append(base)
+            scalables.append(np.fmax(scalable, _NOTHING))
+        reference = inputs[self.reference] + sum(x * 0 for x in inputs)
+        changed = base + scalable != formula
+        return [reference, changed, *scalables, *(bases if self.thresholds else ())]
 
     def amounts(
         self, filled: list[np.ndarray], present: list[np.ndarray], fitted: Fitted
@@ -125,7 +142,16 @@ class Recipe:
         flag = fitted["flag"][0].astype(FLAG_DTYPE)
         flag = flag | (count < self.min_products) * FLAG_DTYPE(Flag.too_few_products)
         shown = np.where(flag & FATAL, np.nan, 1.0)
-        merged = base + fitted["mean_factor"][0] * scalable
+        factor = fitted["mean_factor"][0]
+        if not all(there.all() for there in present):
+            if "subset_mean_factor" in fitted:
+                factors = np.concatenate([factor, *fitted["subset_mean_factor"], factor])
+                subset: Any = sum(there * np.uint8(1 << i) for i, there in enumerate(present))
+                factor = np.take_along_axis(factors, subset, axis=0)
+            else:
+                doubted = (factor != 1) & (count < len(inputs)) & ~np.isnan(shown)
+                flag = flag | doubted * FLAG_DTYPE(Flag.mean_not_kept)
+        merged = base + factor * scalable
         return merged * shown, correlation * shown, error * shown, count, flag
 
 

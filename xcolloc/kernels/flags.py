@@ -37,6 +37,7 @@ class Flag(enum.IntFlag):
     fallback = 1 << 18
     doubtful_weights = 1 << 19
     no_error_estimate = 1 << 20
+    mean_not_kept = 1 << 21
 
 
 def flag_attributes(long_name: str = "quality flag, 0 for a clean estimate") -> dict[str, Any]:

@@ -10,7 +10,7 @@ from xcolloc.estimators.estimation import sampling_of
 from xcolloc.estimators.multiple import solvable
 from xcolloc.estimators.options import Options
 from xcolloc.estimators.products import Products
-from xcolloc.kernels.combining import Recipe
+from xcolloc.kernels.combining import Recipe, subsets_of
 from xcolloc.kernels.flags import FATAL, FLAG_DTYPE, Flag
 from xcolloc.kernels.moments import Layout
 from xcolloc.kernels.sampling import Sampling
@@ -31,7 +31,7 @@ Rows = dict[str, xr.Variable]
 APPLIED = (
     *("weight", "scale", "offset", "correlation", "scaled_error_std", "error_correlation"),
     *("mean", "log_mean", "log_std", "vote_weight"),
-    *("nonnegative", "keep_dry", "mean_factor", "flag"),
+    *("nonnegative", "keep_dry", "mean_factor", "subset_mean_factor", "flag"),
 )
 
 
@@ -82,10 +82,12 @@ def fit(products: Products, choices: Choices, options: Options) -> Rows:
     for name, (asked, seen) in found.items():
         decided = seen if asked is None else xr.full_like(seen, asked)
         rows[name] = _row(decided.astype(np.int8))
-    factor = xr.ones_like(character.n_samples)
+    factors = [xr.ones_like(character.n_samples)] * (len(subsets_of(len(products))) + 1)
     if choices.keep_mean:
-        factor = _mean_factor(products, choices, options, rows, character)
-    rows["mean_factor"] = _row(factor)
+        factors = _mean_factors(products, choices, options, rows, character)
+    rows["mean_factor"] = _row(factors[-1])
+    if factors[:-1]:
+        rows["subset_mean_factor"] = xr.Variable.concat(factors[:-1], LABEL)
     return rows
 
 
@@ -176,23 +178,32 @@ def _fill_failures(rows: Rows, choices: Choices) -> Rows:
     return filled
 
 
-def _mean_factor(
+def _mean_factors(
     products: Products, choices: Choices, options: Options, rows: Rows, character: Character
-) -> xr.Variable:
-    """The factor that gives the merge the reference's mean over the steps with all products."""
+) -> list[xr.Variable]:
+    """For each subset, then for all products: the factor that gives the reference's mean.
+
+    All are found on the steps with all products. With one factor for all subsets, the mean would
+    jump where a product starts or ends.
+    """
+    sets = len(subsets_of(len(products))) + 1
+    layout = Layout(0, 2 + sets * (2 if choices.thresholds else 1))
     recipe, constants = choices.recipe(rows)
-    sampling = Sampling(tuple((i, 0) for i in range(len(products))), Layout(0, 4), recipe)
+    sampling = Sampling(tuple((i, 0) for i in range(len(products))), layout, recipe)
     (found,) = solve(
         products.arrays, [Problem(sampling, MeanSolver())], dim=products.dim, constants=constants
     )
-    reference, base, scalable, changed = found["mean"]
+    reference, changed, *means = found["mean"]
     count = found["n_samples"][0]
     # A factor suits only amounts, which start at zero; and only a merge that has lost the mean.
     in_logs = recipe.logs & ((rows["flag"][0] & Flag.fallback.value) == 0)
     needed = (changed * count > 0.5) | (rows["keep_dry"][0] != 0) | in_logs
     possible = character.never_negative[choices.reference] & (count >= options.screen.min_samples)
-    factor = (reference - base) / scalable.where(needed & possible & (scalable > 0))
-    return factor.clip(min=0).fillna(1.0)
+    factors = (
+        (reference - base) / scalable.where(needed & possible & (scalable > 0))
+        for scalable, base in zip(means[:sets], means[sets:] or [0.0] * sets, strict=True)
+    )
+    return [factor.clip(min=0).fillna(1.0) for factor in factors]
 
 
 def _row(cells: xr.Variable) -> xr.Variable:

@@ -20,7 +20,7 @@ from xcolloc.merging.saved_weights import fitted_products, read_weights, saved_o
 from xcolloc.merging.weights import Threshold, merge_weights
 from xcolloc.reduction.in_step import for_one_pass
 
-_KEPT_ATTRIBUTES = ("units", "standard_name", "cell_methods")
+_KEPT_ATTRIBUTES = ("units", "standard_name", "cell_methods", "anomaly")
 
 
 def merge(
@@ -136,8 +136,10 @@ def _apply(products: Products, weights: xr.Dataset, min_products: int) -> xr.Dat
         keep_attrs=False,
     )
     reference = products.arrays[choices.reference].attrs
+    # The reference's long name can say what its units mean, as "volumetric" does.
+    quantity = f": {reference['long_name']}" if "long_name" in reference else ""
     described = {
-        "merged": {"long_name": f"merge of {', '.join(products.names)}"}
+        "merged": {"long_name": f"merge of {', '.join(products.names)}{quantity}"}
         | {key: reference[key] for key in _KEPT_ATTRIBUTES if key in reference},
         "expected_correlation": weights["expected_correlation"].attrs,
         "error_std": weights["error_std"].attrs,

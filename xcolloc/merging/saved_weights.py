@@ -9,6 +9,7 @@ import xarray as xr
 
 from xcolloc.estimators.products import Products
 from xcolloc.estimators.results import FORMAT_VERSION
+from xcolloc.kernels.combining import subsets_of
 from xcolloc.kernels.flags import Flag
 from xcolloc.merging.fitting import APPLIED, Choices, Rows
 from xcolloc.prepare.conventions import is_amount
@@ -70,6 +71,12 @@ def read_weights(weights: xr.Dataset, products: Products) -> tuple[Choices, Rows
                 f"The weights were fitted on {name!r} in units {then!r}, but it now has {now!r}. "
                 f"Convert it with xcolloc.convert_units(), or {_REFIT.lower()}."
             )
+    if (anomalies := json.loads(weights.attrs["anomalies"])) != products.anomalies:
+        raise ValueError(
+            f"The weights were fitted on anomalies of {anomalies or 'no product'}, but the data "
+            f"are anomalies of {products.anomalies or 'none'}, by their attribute 'anomaly'. "
+            f"{_REFIT}."
+        )
     options = saved_options(weights)
     choices = Choices(
         method=options["method"],
@@ -82,23 +89,26 @@ def read_weights(weights: xr.Dataset, products: Products) -> tuple[Choices, Rows
     )
     unused |= set() if choices.pairs else {"error_correlation"}
     unused |= set() if choices.thresholds else {"vote_weight"}
+    subsets = subsets_of(len(products))
+    unused |= set() if subsets else {"subset_mean_factor"}
     needed = [name for name in APPLIED if name not in unused]
     if missing := [name for name in needed if name not in weights]:
         raise ValueError(f"The weights have lost the variables {missing}. Pass them whole.")
     _check_cells(weights, products)
     _check_step(weights, products)
-    # Cells that ``where`` has masked have NaN for a flag.
-    weights = weights.assign(flag=weights["flag"].fillna(Flag.absent.value))
-    order = {"product": list(products.names)}
+    order: dict[str, list[Any]] = {"product": list(products.names)}
+    if subsets:
+        order["subset"] = list(subsets)
     if choices.pairs:
         order["pair"] = [products.label(pair) for pair in choices.pairs]
     weights = weights.sel(order)
     rows = {}
     for name in needed:
         variable = weights.variables[name]
-        dims = [LABEL if dim in ("product", "pair") else dim for dim in variable.dims]
+        dims = [LABEL if dim in ("product", "pair", "subset") else dim for dim in variable.dims]
         variable = xr.Variable(dims, variable.data)
         rows[name] = variable.set_dims({LABEL: variable.sizes.get(LABEL, 1), **products.sizes})
+    rows["flag"] = rows["flag"].fillna(Flag.absent.value)  # where ``where`` has masked a cell
     return choices, rows
 
 
@@ -121,6 +131,11 @@ def _check_cells(weights: xr.Dataset, products: Products) -> None:
         f"Regrid or select so that both have the same cells in the same order, or {_REFIT.lower()}."
     )
     sizes = dict(weights["flag"].sizes)
+    if "product" in sizes:
+        raise ValueError(
+            "The weights were masked product by product, but a cell needs them all. Mask whole "
+            "cells, as in weights.where(condition.all('product'))."
+        )
     if sizes != products.sizes:
         raise ValueError(
             f"The weights are for another grid: they have the cells {sizes}, and the data "

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xcolloc.estimators.categorical import thresholds_of
@@ -18,6 +19,7 @@ from xcolloc.estimators.options import (
 )
 from xcolloc.estimators.products import Products, select_products
 from xcolloc.estimators.results import MEANINGS, Meaning, assemble, label_statistics, labels
+from xcolloc.kernels.combining import subsets_of
 from xcolloc.merging.fitting import Choices, Fallback, MergeMethod, fit
 from xcolloc.prepare.spellings import same_units
 
@@ -29,13 +31,16 @@ _MEANINGS = MEANINGS | {
         "expected correlation of the merge with the truth", dim=None, logs=True
     ),
     "error_std": Meaning("expected error standard deviation of the merge", "reference", None, True),
-    "mean": Meaning("mean over the steps with all products", "own"),
+    "mean": Meaning("mean over the steps with all products", "own", difference=False),
     "log_mean": Meaning("mean of the natural logarithm of the scaled product"),
     "log_std": Meaning("standard deviation of the natural logarithm of the product"),
     "vote_weight": Meaning("weight in the vote on wet and dry steps"),
     "nonnegative": Meaning("1 where the merge is clipped at zero", dim=None),
     "keep_dry": Meaning("1 where the merge is zero if all products are", dim=None),
     "mean_factor": Meaning("factor that restores the reference's mean", dim=None),
+    "subset_mean_factor": Meaning(
+        "the same factor when only some products are present", dim="subset"
+    ),
     "flag": replace(MEANINGS["flag"], dim=None),
     "fallback_reason": Meaning("flag for which the fallback was used", "flag", None),
 }
@@ -167,6 +172,9 @@ def merge_weights(
     coords = {}
     if choices.pairs:
         coords["pair"] = labels("pair", list(map(chosen.label, choices.pairs)), "pair of products")
+    if subsets := subsets_of(len(chosen)):
+        meaning = {"long_name": "products present: the sum of 1 for the first, 2, 4 and 8"}
+        coords["subset"] = xr.Variable("subset", np.array(subsets, np.int32), meaning)
     return assemble(variables, chosen, method, attrs, coords=coords)
 
 
@@ -201,6 +209,7 @@ def _record(products: Products, choices: Choices) -> dict[str, Any]:
         "xcolloc_content": "merge weights",
         "reference": products.names[choices.reference],
         "product_units": json.dumps(products.units),
+        "anomalies": json.dumps(products.anomalies),
         "correlated": json.dumps([[products.names[i] for i in pair] for pair in choices.pairs]),
     }
     if (seconds := products.step_seconds) is not None:

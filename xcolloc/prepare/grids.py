@@ -11,6 +11,15 @@ from xcolloc.prepare.places import Rectilinear, Stations, read_place
 
 def cell_areas(obj: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
     """Areas of the cells relative to the largest, or None for stations or no usable grid."""
+    for dim in obj.dims:
+        if len(levels := getattr(obj.indexes.get(dim), "names", ())) > 1:  # a stacked grid
+            plain = obj.coords.to_dataset().unstack([dim])
+            areas = cell_areas(plain.sortby(list(levels)))
+            if areas is not None and set(areas.dims) == set(levels):
+                picked = areas.sel(
+                    {name: xr.DataArray(obj[name].values, dims=[dim]) for name in levels}
+                )
+                return xr.DataArray(picked.variable, name="cell_area")
     try:
         grid = read_place(obj, lone_width=1e-3)
     except ValueError:
@@ -18,9 +27,9 @@ def cell_areas(obj: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
     if isinstance(grid, Stations):
         return None
     equal = isinstance(grid, Rectilinear) and grid.ease is not None
-    areas = np.ones(grid.shape) if equal else np.nan_to_num(grid.areas())
+    sizes = np.ones(grid.shape) if equal else np.nan_to_num(grid.areas())
     return xr.DataArray(
-        areas / areas.max(),
+        sizes / sizes.max(),
         dims=grid.dims,
         coords={dim: obj[dim].variable for dim in grid.dims if dim in obj.coords},
         name="cell_area",

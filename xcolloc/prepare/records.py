@@ -19,6 +19,7 @@ from xcolloc.prepare.intervals import (
     time_intervals,
     with_intervals,
 )
+from xcolloc.prepare.same_cells import check_positions, check_spacing
 from xcolloc.prepare.units import convert_units
 
 _RAIN_RANGE = (-50.0, 1e9)  # mm/day; beyond it lie fill values
@@ -57,6 +58,7 @@ def on_cells(
             f"{name} has the dimensions {extra}, but the record's cells lie along {cells}. "
             f"Rename them, select one value of each, or regrid {name} to the record's grid."
         )
+    check_spacing(other, record, name)
     for dim in (dim for dim in cells if dim in other.dims):
         if dim in other.indexes and dim in record.indexes:
             if other.indexes[dim].equals(record.indexes[dim]):
@@ -74,6 +76,7 @@ def on_cells(
                 f"{name} has {other.sizes[dim]} cells along {dim!r}, but the record has "
                 f"{record.sizes[dim]}. Put both on one grid with regrid, or select the same cells."
             )
+    check_positions(other, record, name)
     return xr.DataArray(other.variable)
 
 
@@ -89,9 +92,19 @@ def _positions(have: pd.Index, wanted: pd.Index) -> np.ndarray:
     return have.get_indexer(wanted)
 
 
+def refuse_anomalies(record: xr.DataArray, name: str) -> None:
+    """For methods in which zero means none."""
+    if "anomaly" in record.attrs:
+        raise ValueError(
+            f"{name} holds anomalies, but amounts are needed here. Pass the record from before "
+            "anomalies(); if you have added a mean again, delete attrs['anomaly']."
+        )
+
+
 def rain_rates(rainfall: xr.DataArray, name: str = "rainfall") -> tuple[xr.DataArray, Intervals]:
     """Rain in mm/day, and the intervals that it fell in."""
     rainfall = with_intervals(as_values(along_time(rainfall, name)))
+    refuse_anomalies(rainfall, name)
     intervals = time_intervals(rainfall)
     if np.any(intervals.ends == intervals.starts):
         raise ValueError(

@@ -15,6 +15,9 @@ from xcolloc.prepare.weights import Weights
 
 _STALE = {"grid_mapping", "coordinates", "cell_measures", "actual_range", "_ChunkSizes"}
 
+# Coordinates of an SM2RAIN fit that are maps of values, and move with its parameters.
+RANGE_NAMES = ("dry_reading", "wet_reading")
+
 
 def regrid(
     obj: Labelled, grid: GridLike, *, method: str = "conservative", min_coverage: float = 0.5
@@ -115,6 +118,7 @@ def apply_weights(
         return values
 
     coords = coords_on(target, obj, source)
+    coords = coords.assign({name: moved(obj[name]) for name in RANGE_NAMES if name in obj.coords})
     if isinstance(obj, xr.DataArray):
         return as_cf(xr.DataArray(moved(obj), name=obj.name).assign_coords(coords))
     variables = {}

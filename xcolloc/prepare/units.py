@@ -28,6 +28,9 @@ WATER_DENSITY = "1000 kg/m**3"
 # Attributes that describe the numbers in their old units.
 STALE = ("valid_min", "valid_max", "valid_range", "actual_range", "Units")
 
+_DIFFERENCE = "temperature: difference"
+_TEMPERATURE = re.compile(r"K|kelvin|celsius|fahrenheit|(°|deg(rees?)?[_ ]?)(K|C|F|celsius)", re.I)
+
 _CALENDAR_TIMES = {"month": "MS", "mon": "MS", "year": "YS", "yr": "YS", "a": "YS"}
 _CALENDAR_TIMES |= {"pentad": "pentad", "dekad": "dekad"}
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
@@ -146,6 +149,11 @@ def convert_units(da: Labelled, units: str) -> Labelled:
     return _convert(da, units, None)
 
 
+def as_difference(units: str | None) -> dict[str, str]:
+    """The CF attribute that marks a difference of temperatures, if these are their units."""
+    return {"units_metadata": _DIFFERENCE} if _TEMPERATURE.fullmatch(units or "") else {}
+
+
 def per_counts(per: float | str, intervals: Intervals) -> np.ndarray:
     """How many times each interval holds the time that a rate is per, such as a month."""
     if not isinstance(per, str):
@@ -211,7 +219,7 @@ def _convert(da: xr.DataArray, units: str, ds: xr.Dataset | None) -> xr.DataArra
         values = values * factor.astype(dtype)
     elif abs(factor - 1) > 1e-14:
         values = values * dtype.type(factor)
-    if offset and "anomaly" not in attrs:
+    if offset and "anomaly" not in attrs and attrs.get("units_metadata") != _DIFFERENCE:
         values = values + dtype.type(offset)
     converted = da.copy(deep=False, data=values.transpose(*da.dims).data)
     converted.attrs = attrs

@@ -157,6 +157,7 @@ def calibrate_sm2rain(
         dtype = {"n_samples": np.int32, "flag": FLAG_DTYPE, "at_bound": bool}.get(name, np.float64)
         result[name] = (values.dims, values.data.astype(dtype), describe(source, long_name, units))
     result["flag"].attrs |= flag_attributes()
+    result["capacity"].attrs |= readings.range_attrs()
     result.attrs = recorded(
         method="calibrate_sm2rain",
         step=step.name,

@@ -7,6 +7,8 @@ from xcolloc.prepare.spans import float_type
 from xcolloc.soil.inputs import Duration, Parameter
 from xcolloc.soil.readings import timed_readings
 
+_KEPT_ATTRIBUTES = ("cell_methods", "standard_name", "anomaly")
+
 
 def exponential_filter(
     soil_moisture: xr.DataArray,
@@ -54,10 +56,10 @@ def exponential_filter(
     source, data = readings.source, readings.data
     series = [data[name] for name in ("moisture", "delay") if name in data]
     values = readings.filtered(series, data["memory"], float_type(source.dtype))
-    attrs = {key: source.attrs[key] for key in ("cell_methods",) if key in source.attrs}
+    attrs = {key: source.attrs[key] for key in _KEPT_ATTRIBUTES if key in source.attrs}
     attrs |= describe(
         source,
-        "exponentially filtered soil moisture",
+        f"exponentially filtered {source.attrs.get('long_name', 'soil moisture')}",
         source.attrs.get("units"),
         characteristic_time=characteristic_time,
     )

@@ -156,6 +156,7 @@ def fit_loss_function(
         max_gap=max_gap,
         characteristic_time=characteristic_time,
     )
+    attrs |= readings.range_attrs()
     attrs |= file_attributes("xcolloc loss function of the soil", "fit_loss_function")
     return as_cf(xr.Dataset(variables, cell_coords(source) | readings.range_coords(fitted), attrs))
 

@@ -23,7 +23,8 @@ from xcolloc.prepare.conventions import time_method
 from xcolloc.prepare.intervals import LENGTH, as_values, time_index, time_intervals
 from xcolloc.prepare.labels import warn
 from xcolloc.prepare.periods import Fixed, Period, parse_period
-from xcolloc.prepare.records import all_within, along_time, on_cells
+from xcolloc.prepare.records import all_within, along_time, on_cells, refuse_anomalies
+from xcolloc.prepare.regridding import RANGE_NAMES
 from xcolloc.prepare.rereading import reread
 from xcolloc.prepare.spans import batch_edges
 from xcolloc.prepare.steps import check_order, infer_step
@@ -32,7 +33,6 @@ from xcolloc.soil.inputs import Duration, Parameter, parameter_map, seconds_of
 SaturationRange = str | tuple[Parameter, Parameter] | None
 
 MAX_DELAY = DAY / SECOND  # between a time label and the overpass that it stands for
-RANGE_NAMES = ("dry_reading", "wet_reading")
 
 _MARGIN = 0.5  # further outside [0, 1], a saturation is a fill value
 _LEAST_CONTENT = -0.05  # models round a little below zero
@@ -156,6 +156,10 @@ class Readings:
             pace=pace,
         )
 
+    def range_attrs(self) -> dict[str, str]:
+        """Says that parameters need their range, so that its loss can be noticed."""
+        return {} if "dry" in self.data else {"saturation_range": " ".join(RANGE_NAMES)}
+
     def range_coords(self, found: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """A range found in the record, as coordinates that go with the parameters fitted to it."""
         units = self.source.attrs.get("units")
@@ -216,6 +220,7 @@ def read_saturation(
     """
     timed = timed_readings(soil_moisture, observed_at, characteristic_time)
     source, data = timed.source, timed.data
+    refuse_anomalies(source, "soil_moisture")
     units = str(source.attrs.get("units", "")).strip().lower()
     spelling = re.sub(r"[ *^{}]", "", units.translate(str.maketrans("²³⁻", "23-")))
     largest = 1.0 if _VOLUMETRIC.fullmatch(spelling) else 1e9
@@ -231,6 +236,12 @@ def read_saturation(
                     f"in {source.attrs.get('units')!r}. Pass saturation_range='record' to rescale "
                     "it by its own extremes."
                 )
+        elif "saturation_range" in getattr(fitted, "attrs", ()):
+            raise ValueError(
+                f"The parameters have lost their coordinates {RANGE_NAMES}, the range that they "
+                "were fitted with. Pass saturation_range=(dry, wet), or 'record' to rescale "
+                "soil_moisture by its own extremes."
+            )
     if not (isinstance(saturation_range, str) and saturation_range == "record"):
         data["dry"], data["wet"] = _range_maps(saturation_range, source)
         largest = np.inf

@@ -13,6 +13,7 @@ from xcolloc.kernels.flags import FLAG_DTYPE, Flag, flag_attributes
 from xcolloc.prepare.axes import find_axes, grid_mapping_name
 from xcolloc.prepare.cf_output import as_cf, file_attributes
 from xcolloc.prepare.grids import cell_areas
+from xcolloc.prepare.units import as_difference
 from xcolloc.validation.matching import on_cells_of, require_same_units
 
 FEWEST_CELLS = 3
@@ -115,6 +116,7 @@ def compare_maps(
         own = units if name.endswith("difference") else "1"
         attrs = {"long_name": _LONG_NAMES[name]}
         attrs |= {"units": own} if own else {"comment": "in product_units"} if own is None else {}
+        attrs |= as_difference(own)
         variables[name] = (count.dims, value.transpose(*count.dims).data, attrs)
     flag = flag.where(enough, Flag.too_few_samples.value).astype(FLAG_DTYPE)
     variables["flag"] = (count.dims, flag.transpose(*count.dims).data, flag_attributes())

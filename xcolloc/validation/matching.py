@@ -10,10 +10,12 @@ import xarray as xr
 
 from xcolloc.estimators.products import Products, default_products, require_dim, select_products
 from xcolloc.prepare.calendars import calendar_of, is_dates, to_ticks, whole_seconds
+from xcolloc.prepare.intervals import LENGTH
+from xcolloc.prepare.periods import Fixed, Period
+from xcolloc.prepare.same_cells import check_positions, check_spacing
 from xcolloc.prepare.spellings import same_units
 from xcolloc.prepare.steps import infer_step
 
-_PLACES = ("lat", "lon", "latitude", "longitude")
 _COLLOCATE = "Put them on one grid and step with xcolloc.collocate()."
 
 
@@ -79,8 +81,8 @@ def on_cells_of(
     array: xr.DataArray, target: xr.DataArray, dims: Iterable[Hashable], what: str
 ) -> xr.DataArray:
     """The array at the target's labels, in their order. It may hold more, but must hold those."""
-    shared = [dim for dim in dims if dim in array.dims]
-    for dim in shared:
+    check_spacing(array, target, what)
+    for dim in [dim for dim in dims if dim in array.dims]:
         if dim in array.indexes and dim in target.indexes:
             rows = _rows_of(target.indexes[dim], array.indexes[dim], dim, what)
             if (rows < 0).any():
@@ -95,12 +97,7 @@ def on_cells_of(
                 f"{what} is on other cells: it has {array.sizes[dim]} along {dim!r}, not "
                 f"{target.sizes[dim]}. {_COLLOCATE}"
             )
-    unlabelled = {dim for dim in shared if dim not in array.indexes or dim not in target.indexes}
-    for name in _PLACES:
-        if name in array.coords and name in target.coords and unlabelled & set(target[name].dims):
-            distance = abs(array[name].variable - target[name].variable).values
-            if (distance > 1e-4).any():
-                raise ValueError(f"{what} is on other cells: its {name!r} differs. {_COLLOCATE}")
+    check_positions(array, target, what)
     return array
 
 
@@ -115,17 +112,25 @@ def _joined(
             "which its samples lie."
         )
     widest = max(products.arrays, key=lambda array: array.ndim)
-    reference = on_cells_of(reference, widest, products.sizes, what)
+    selected = [d for d in reference.dims if d in widest.coords and not widest[d].ndim]
+    reference = on_cells_of(
+        reference, widest.expand_dims(selected), [*products.sizes, *selected], what
+    ).squeeze(selected, drop=True)
     if dim in ds.indexes and dim in reference.indexes:
         rows = _shared_steps(ds.indexes[dim], reference.indexes[dim], dim, what)
         ds = _take(ds, dim, np.flatnonzero(rows >= 0))
         reference = _take(reference, dim, rows[rows >= 0])
+        _check_lengths(ds, reference, what)
     elif ds.sizes[dim] != reference.sizes[dim]:
         raise ValueError(
             f"{what} has {reference.sizes[dim]} samples along {dim!r} and the products have "
             f"{ds.sizes[dim]}, with no labels to match them by. Give both a {dim!r} coordinate."
         )
-    extra = {d: reference[d].variable for d in reference.indexes if d not in ds.dims}
+    extra = {
+        d: reference[d].variable
+        for d in reference.dims
+        if d in reference.indexes and d not in ds.dims
+    }
     variable = reference.variable.to_base_variable()
     variable.attrs = {k: v for k, v in reference.attrs.items() if k != "grid_mapping"}
     variable.encoding = {}
@@ -146,7 +151,7 @@ def _shared_steps(wanted: pd.Index, held: pd.Index, dim: Hashable, what: str) ->
             infer_step(np.unique(whole_seconds(to_ticks(index))), calendar_of(index))
             for index in (wanted, held)
         )
-        if ours and theirs and not 0.9 < ours.seconds / theirs.seconds < 1.1:
+        if ours and theirs and not _same_step(ours, theirs):
             raise ValueError(
                 f"{what} has steps of {theirs.name} and the products of {ours.name}, so equal "
                 f"labels mean different periods. {_COLLOCATE} If the products are a selection of "
@@ -160,6 +165,22 @@ def _shared_steps(wanted: pd.Index, held: pd.Index, dim: Hashable, what: str) ->
             f"they have {asked}. {_COLLOCATE}"
         )
     return rows
+
+
+def _same_step(first: Period, second: Period) -> bool:
+    # A short record of pentads looks like steps of five days.
+    if isinstance(first, Fixed) or isinstance(second, Fixed):
+        return 0.9 < first.seconds / second.seconds < 1.1
+    return first.name == second.name
+
+
+def _check_lengths(ds: xr.Dataset, reference: xr.DataArray, what: str) -> None:
+    if LENGTH in ds.coords and LENGTH in reference.coords:
+        ours, theirs = ds[LENGTH].values, reference[LENGTH].values
+        if np.any((ours > 0) & (theirs > 0) & (ours != theirs)):
+            raise ValueError(
+                f"{what} has other intervals than the products at the same labels. {_COLLOCATE}"
+            )
 
 
 def _rows_of(wanted: pd.Index, held: pd.Index, dim: Hashable, what: str) -> np.ndarray:

@@ -21,6 +21,7 @@ def scrambled(ds, seed):
 
 
 def assert_same(result, expected):
+    order = list(expected.dims)
     xr.testing.assert_allclose(
-        result.compute(), expected, rtol=1e-9, atol=1e-11, check_dim_order=False
+        result.compute().transpose(*order), expected.transpose(*order), rtol=1e-9, atol=1e-11
     )

@@ -95,8 +95,9 @@ def parse_units(text: str) -> Units:
             amount, per = match["amount"], _CALENDAR_TIMES[time]
     # "Mm" is a megametre to pint, but a millimetre wherever rain is written so.
     amount = _SPELLINGS.get(amount.lower(), amount)
+    registry = unit_registry()  # a failure to load it must not pass for unknown units
     try:
-        unit_registry().Unit(amount)
+        registry.Unit(amount)
     except Exception:  # pint's parser raises many kinds
         raise ValueError(
             f"Cannot read the units {text!r}. Write them like 'mm/day', 'mm/3hr', 'kg m-2 s-1' "

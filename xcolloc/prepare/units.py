@@ -95,6 +95,8 @@ def parse_units(text: str) -> Units:
             amount, per = match["amount"], _CALENDAR_TIMES[time]
     # "Mm" is a megametre to pint, but a millimetre wherever rain is written so.
     amount = _SPELLINGS.get(amount.lower(), amount)
+    # UDUNITS multiplies with a dot, which not every version of pint and cf-xarray reads.
+    amount = re.sub(r"(?<=\w)\.(?![eE][-+]?\d)(?=[A-Za-z])", " ", amount)
     registry = unit_registry()  # a failure to load it must not pass for unknown units
     try:
         registry.Unit(amount)

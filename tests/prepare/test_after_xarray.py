@@ -116,3 +116,14 @@ def test_sm2rain_says_when_it_takes_readings_for_means():
     with pytest.warns(UserWarning, match="stamp='instant'"):
         sm2rain(open_product(readings))
     xr.testing.assert_equal(sm2rain(open_product(readings, stamp="instant")), sm2rain(readings))
+
+
+def test_an_opened_object_is_still_checked_when_it_is_opened_again():
+    time = xr.date_range("2024-01-01 01:00", periods=96, freq="h")
+    totals = xr.DataArray(np.tile(np.arange(1.0, 25), 4), {"time": time}, name="rain")
+    kept = open_product(totals.assign_attrs(units="mm"), running_total=False)
+    with pytest.raises(ValueError, match="it is a running total"):
+        open_product(kept)
+    lone = open_product(daily(units="mm/day"))[:1].drop_vars("interval_length")
+    with pytest.warns(UserWarning, match="one label and no time bounds"):
+        open_product(lone)

@@ -146,7 +146,8 @@ def open_product(
 
     coords, dims = dict(layout.coords), list(layout.axes)
     if labels is not None:
-        unsaid = stamp is None and not labels.prepared
+        # Labels that were prepared, and have lost their lengths since, count as starts.
+        unsaid = stamp is None and not (labels.prepared and labels.bounds is None)
         if unsaid or running_total or labels.convention.ecmwf_accumulation:
             check_amounts(first.name, labels, read, cells, running_total=running_total)
         if units is None and not running_total and is_monthly_mean_per_day(labels):
@@ -323,7 +324,7 @@ def _arranged(
 
 def _intervals(variable: Hashable, labels: Labels, stamp: str | None, step: Any) -> Intervals:
     edges = interval_edges(labels, stamp, step)
-    if edges is None and (stamp is not None or is_amount(variable, labels.attrs)):
+    if edges is None and (stamp or labels.prepared or is_amount(variable, labels.attrs)):
         labelled = "one label" if len(labels.ticks) == 1 else "irregular labels"
         problem = (
             f"{labels.name} has {labelled} and no time bounds, so the interval that each value "

@@ -72,8 +72,9 @@ def check_options(
             "zeros='floor' applies only where logs are taken. Add model='multiplicative', or "
             "leave zeros out."
         )
-    for array in products.arrays if model == "multiplicative" else ():
-        refuse_anomalies(array, f"With model='multiplicative', {array.name!r}")
+    if model == "multiplicative":
+        for array in products.arrays:
+            refuse_anomalies(array, f"With model='multiplicative', {array.name!r}")
     if significance is not None and not is_share(significance):
         raise ValueError(
             f"significance must lie between 0 and 1, such as 0.05, or be None for no test, "

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.prepare.axes import bounds_name, grid_mapping_name
-from xcolloc.prepare.calendars import calendar_of, is_dates, to_ticks, whole_seconds
+from xcolloc.prepare.calendars import is_dates
 from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.spans import read_now
-from xcolloc.prepare.steps import infer_step
+from xcolloc.prepare.steps import step_of_dates
 
 ORDER_ATTRIBUTE = "xcolloc_products"
 RESULT_DIMS = ("product", "pair", "triplet", "subset")
@@ -60,7 +60,7 @@ class Products:
         index = array.indexes.get(self.dim)
         if index is None or not is_dates(index) or index.hasnans:
             return None
-        step = infer_step(np.unique(whole_seconds(to_ticks(index))), calendar_of(index))
+        step = step_of_dates(index)
         return None if step is None else float(step.seconds)
 
     def index(self, name: Any, option: str) -> int:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xcolloc.prepare.axes import Labelled, bounds_name, name_axes
 from xcolloc.prepare.calendars import HOUR, SECOND, show
-from xcolloc.prepare.conventions import is_amount, is_depth, time_method
+from xcolloc.prepare.conventions import is_amount, is_depth, marks_of_codes, time_method
 from xcolloc.prepare.intervals import (
     Intervals,
     as_values,
@@ -160,7 +160,7 @@ def _aggregate(
     periods = Intervals(edges[:-1], edges[1:], steps.calendar)
     variable = da.variable.transpose("time", ...)
     same = np.array_equal([steps.starts, steps.ends], [periods.starts, periods.ends])
-    if not same and (codes := {"flag_masks", "flag_values"} & da.attrs.keys()):
+    if not same and (codes := marks_of_codes(da.attrs)):
         raise ValueError(
             f"{name} holds codes (it has {codes.pop()!r}), whose {how} has no meaning. Aggregate "
             "only what is measured: of a merge, its variable 'merged'."

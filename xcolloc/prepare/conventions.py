@@ -85,6 +85,11 @@ def is_rain(name: Hashable, attrs: Attrs) -> bool:
     )
 
 
+def marks_of_codes(attrs: Attrs) -> set[str]:
+    """The CF attributes, if any, which say that the values are codes and not quantities."""
+    return {"flag_masks", "flag_values"} & attrs.keys()
+
+
 def time_method(attrs: Attrs) -> str | None:
     """The last CF cell method along time, such as ``"sum"``, ``"mean"`` or ``"point"``."""
     methods = re.findall(r"time:\s+(?:\w+:\s+)*(\w+)", str(attrs.get("cell_methods", "")))

@@ -258,12 +258,12 @@ def _labels(da: xr.DataArray, ds: xr.Dataset | None) -> Labels:
     time = _time(da)
     ticks, calendar = label_ticks(da)
     name = "the data" if da.name is None else repr(da.name)
-    file_attrs = {} if ds is None else ds.attrs
-    file = Path(str(da.encoding.get("source", ""))).name
-    convention = convention_for(identity(da.name, da.attrs, file_attrs, file))
     if is_prepared(da.coords):
         units = {"units": da.attrs.get("units")}
         return Labels(ticks, calendar, name, units, prepared=True)
+    file_attrs = {} if ds is None else ds.attrs
+    file = Path(str(da.encoding.get("source", ""))).name
+    convention = convention_for(identity(da.name, da.attrs, file_attrs, file))
     named, bounds = bounds_name(time), None
     if ds is not None and named in ds.variables:
         edges = read_now(ds.variables[named].transpose(*time.dims, ...))

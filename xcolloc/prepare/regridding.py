@@ -5,6 +5,7 @@ import xarray as xr
 from xcolloc.prepare.aggregation import check_share
 from xcolloc.prepare.axes import Labelled, find_axes, grid_mapping_name
 from xcolloc.prepare.cf_output import as_cf
+from xcolloc.prepare.conventions import marks_of_codes
 from xcolloc.prepare.fills import CODING_ATTRS, Coding, coding_of
 from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.places import Grid, Place, Stations, read_place, with_place_coords
@@ -107,7 +108,7 @@ def apply_weights(
     """Remap every variable on the source's grid, and label the result with the target."""
 
     def moved(da: xr.DataArray) -> xr.Variable:
-        codes = {"flag_masks", "flag_values"} & da.attrs.keys()
+        codes = marks_of_codes(da.attrs)
         if codes and method != "nearest" and not weights.as_slices():
             raise ValueError(
                 f"{da.name or 'The variable'!r} holds codes (it has {codes.pop()!r}), whose mean "

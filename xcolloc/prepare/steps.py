@@ -113,6 +113,11 @@ def infer_step(ticks: np.ndarray, calendar: str) -> Period | None:
     return loose
 
 
+def step_of_dates(index: pd.Index) -> Period | None:
+    """`infer_step` for an index of dates, which may be unsorted or repeated."""
+    return infer_step(np.unique(whole_seconds(to_ticks(index))), calendar_of(index))
+
+
 def _calendar_periods(ticks: np.ndarray, calendar: str) -> Iterator[Period]:
     months = month_number(ticks, calendar)
     if np.diff(months).min() > 0:

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from xcolloc.estimators.products import Products, default_products, require_dim, select_products
-from xcolloc.prepare.calendars import calendar_of, is_dates, to_ticks, whole_seconds
+from xcolloc.prepare.calendars import calendar_of, is_dates
 from xcolloc.prepare.intervals import LENGTH
 from xcolloc.prepare.periods import Fixed, Period
 from xcolloc.prepare.same_cells import check_positions, check_spacing
+from xcolloc.prepare.spans import read_now
 from xcolloc.prepare.spellings import same_units
-from xcolloc.prepare.steps import infer_step
+from xcolloc.prepare.steps import step_of_dates
 
 _COLLOCATE = "Put them on one grid and step with xcolloc.collocate()."
 
@@ -147,10 +148,7 @@ def _shared_steps(wanted: pd.Index, held: pd.Index, dim: Hashable, what: str) ->
                 f"{what} has the calendar {calendar_of(held)!r} and the products have "
                 f"{calendar_of(wanted)!r}. {_COLLOCATE}"
             )
-        ours, theirs = (
-            infer_step(np.unique(whole_seconds(to_ticks(index))), calendar_of(index))
-            for index in (wanted, held)
-        )
+        ours, theirs = step_of_dates(wanted), step_of_dates(held)
         if ours and theirs and not _same_step(ours, theirs):
             raise ValueError(
                 f"{what} has steps of {theirs.name} and the products of {ours.name}, so equal "
@@ -176,7 +174,7 @@ def _same_step(first: Period, second: Period) -> bool:
 
 def _check_lengths(ds: xr.Dataset, reference: xr.DataArray, what: str) -> None:
     if LENGTH in ds.coords and LENGTH in reference.coords:
-        ours, theirs = ds[LENGTH].values, reference[LENGTH].values
+        ours, theirs = read_now(ds[LENGTH]), read_now(reference[LENGTH])
         if np.any((ours > 0) & (theirs > 0) & (ours != theirs)):
             raise ValueError(
                 f"{what} has other intervals than the products at the same labels. {_COLLOCATE}"
